@@ -1,0 +1,1 @@
+"""The strict stand-in for CuPy. `modules.py` assembles it."""
