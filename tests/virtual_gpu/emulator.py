@@ -21,8 +21,6 @@ MAX_SHARED_BYTES = 48 * 1024
 MAX_PARAMETER_BYTES = 4096
 MAX_STACK_BYTES = 512 * 1024
 
-_ENTRY_POINT = re.compile(r"__global__\s+(?:void\s+|__launch_bounds__\s*\(.*?\)\s+)+(\w+)\s*\(")
-
 
 def seed(n):
     """Restart the sequence that orders blocks and threads. It begins at seed 0."""
@@ -49,12 +47,20 @@ class _Module(ctypes.Structure):
     )
 
 
+def _guess_names(source):
+    """The names that follow `__global__`, or a macro that stands for it."""
+    markers = "|".join(["__global__", *re.findall(r"#define (\w+) .*__global__", source)])
+    code = re.sub(r"(#define |//).*", "", source)
+    qualifiers = r"(?:void\s+|__launch_bounds__\s*\(.*?\)\s+)*"
+    return set(re.findall(rf"\b(?:{markers})\s+{qualifiers}(\w+)\s*\(", code))
+
+
 @functools.cache
 def load_kernels(source, options):
     """Compile with NVRTC and with g++, and return `{name: Kernel}`."""
     runtime()
     # Only NVRTC knows the kernels' names for sure, but a guess lets g++ run beside it.
-    guess = set(_ENTRY_POINT.findall(source))
+    guess = _guess_names(source)
     with ThreadPoolExecutor(1) as pool:
         if guess:
             pool.submit(build_module, source, options, guess)
