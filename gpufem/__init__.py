@@ -1,0 +1,33 @@
+"""GPU-first finite elements: a UFL weak form in, CUDA kernels and a solved field out."""
+
+from gpufem.device import to_numpy
+from gpufem.errors import ConvergenceError, DeviceError, Error, FormError, MeshError
+from gpufem.fem import Constant, DirichletBC, Function, FunctionSpace, assemble, kernel_source
+from gpufem.mesh import Mesh, Region, box, rectangle, unit_cube, unit_interval, unit_square
+from gpufem.settings import configure
+from gpufem.solvers import Solver, solve
+
+__all__ = [
+    "Constant",
+    "ConvergenceError",
+    "DeviceError",
+    "DirichletBC",
+    "Error",
+    "FormError",
+    "Function",
+    "FunctionSpace",
+    "Mesh",
+    "MeshError",
+    "Region",
+    "Solver",
+    "assemble",
+    "box",
+    "configure",
+    "kernel_source",
+    "rectangle",
+    "solve",
+    "to_numpy",
+    "unit_cube",
+    "unit_interval",
+    "unit_square",
+]

@@ -1,0 +1,109 @@
+"""Split an integrand into the factors of its test and trial terms, and find those that agree."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable
+
+from gpufem.compiler.graph import Node, post_order
+from gpufem.compiler.symbols import TEST, TRIAL, Term
+from gpufem.errors import FormError
+
+_PRIME = 2**127 - 1
+_NAMES = {TEST: "test", TRIAL: "trial"}
+
+
+def factorise(root: Node, field: str) -> dict[Term, Node]:
+    """The factors f in root = sum(f[term] * term), over the terms of an argument.
+
+    This is reverse-mode differentiation, so the factors together cost about as much as the root.
+    """
+    linear: set[Node] = set()
+    for node in post_order([root]):
+        is_term = isinstance(node.value, Term) and node.value.field == field
+        if is_term or any(arg in linear for arg in node.args):
+            linear.add(node)
+    return dict(sorted(_factors(root, linear, _NAMES[field]).items()))
+
+
+def _factors(root: Node, linear: set[Node], name: str) -> dict[Term, Node]:
+    graph = root.graph
+    if root.is_literal(0):
+        return {}
+    factors: dict[Term, Node] = defaultdict(lambda: graph.zero)
+    adjoint: dict[Node, Node] = defaultdict(lambda: graph.zero, {root: graph.one})
+    order = post_order([root], linear.__contains__) or [root]
+    for node in reversed(order):
+        if node not in adjoint:
+            continue  # it lies inside a conditional's branch alone
+        weight, varying = adjoint[node], [arg in linear for arg in node.args]
+        if node not in linear or (node.op == "add" and not all(varying)):
+            raise FormError(
+                f"A term of the form lacks the {name} function that the others have. To separate "
+                "the two sides of an equation, use ufl.lhs and ufl.rhs."
+            )
+        if node.op == "symbol":
+            factors[node.value] += weight
+        elif node.op in ("add", "neg"):
+            for arg in node.args:
+                adjoint[arg] += weight if node.op == "add" else -weight
+        elif node.op == "mul" and not all(varying):
+            arg, other = node.args if varying[0] else node.args[::-1]
+            adjoint[arg] += weight * other
+        elif node.op == "select" and not varying[0]:
+            # Each branch apart: the one not taken may be NaN, which no zero weight would cancel.
+            true, false = (_factors(branch, linear, name) for branch in node.args[1:])
+            for term in sorted(true.keys() | false.keys()):
+                branches = true.get(term, graph.zero), false.get(term, graph.zero)
+                factors[term] += weight * graph.select(node.args[0], *branches)
+        else:
+            raise FormError(
+                f"The form is not linear in its {name} function. Write a nonlinear problem in "
+                "terms of a Function, and linearise it with ufl.derivative."
+            )
+    return {term: factor for term, factor in factors.items() if not factor.is_literal(0)}
+
+
+def matrix_factors(root: Node) -> dict[tuple[Term, Term], Node]:
+    """The factor of each test and trial pair. Those that are algebraically equal are one node."""
+    factors = {
+        (test, trial): factor
+        for test, partial in factorise(root, TEST).items()
+        for trial, factor in factorise(partial, TRIAL).items()
+    }
+    prints = _fingerprints(factors.values())
+    first: dict[int, Node] = {}
+    return {key: first.setdefault(prints[f], f) for key, f in factors.items() if prints[f] != 0}
+
+
+def is_symmetric(factors: dict[tuple[Term, Term], Node]) -> bool:
+    return all(
+        factors.get((trial._replace(field=TEST), test._replace(field=TRIAL))) is factor
+        for (test, trial), factor in factors.items()
+    )
+
+
+def _fingerprints(roots: Iterable[Node]) -> dict[Node, int]:
+    """Each node's exact value modulo a large prime, for pseudo-random symbols and functions.
+
+    Different rational functions agree there with a probability near 2**-120 (Schwartz-Zippel).
+    """
+    prints: dict[Node, int] = {}
+    for node in post_order(roots):
+        args = [prints[arg] for arg in node.args]
+        if node.op == "literal":
+            value = node.value.numerator * pow(node.value.denominator, -1, _PRIME)
+        elif node.op == "neg":
+            value = -args[0]
+        elif node.op == "add":
+            value = args[0] + args[1]
+        elif node.op == "mul":
+            value = args[0] * args[1]
+        elif node.op == "reciprocal" and args[0]:
+            value = pow(args[0], -1, _PRIME)
+        elif node.op == "select":
+            value = args[0] * args[1] + (1 - args[0]) * args[2]
+        else:
+            digest = hashlib.sha256(repr((node.op, node.value, args)).encode()).digest()
+            value = int.from_bytes(digest)
+        prints[node] = value % _PRIME
+    return prints

@@ -1,0 +1,27 @@
+"""Arrays, compiling, the kernel cache and the checked launch, on CUDA or the CPU."""
+
+from gpufem.device.base import (
+    INDEX_LIMIT,
+    Array,
+    Device,
+    Placement,
+    constants,
+    memory_guard,
+    to_numpy,
+)
+from gpufem.device.cpu import allowed_cores
+from gpufem.device.launch import Kernel
+from gpufem.device.select import current_device
+
+__all__ = [
+    "INDEX_LIMIT",
+    "Array",
+    "Device",
+    "Kernel",
+    "Placement",
+    "allowed_cores",
+    "constants",
+    "current_device",
+    "memory_guard",
+    "to_numpy",
+]

@@ -1,0 +1,161 @@
+"""What the rest of gpufem may ask of a device."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gpufem.device.launch import Kernel, Launch
+from gpufem.device.signature import Parameter, signatures
+from gpufem.device.source import expand
+from gpufem.errors import DeviceError
+from gpufem.settings import Settings
+
+Array: TypeAlias = Any  # numpy.ndarray or cupy.ndarray
+Signatures: TypeAlias = dict[str, tuple[Parameter, ...]]
+
+INDEX_LIMIT = 2**31 - 1  # indices are stored in 32 bits; offsets are computed in 64
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where this process stands among the ranks that share its machine."""
+
+    local_rank: int = 0
+    local_size: int = 1
+    cores: int | None = None  # its share, if it must share
+    logs: bool = True
+
+
+class Device(ABC):
+    """A processor with its memory, and the precision `real` that kernels compute in."""
+
+    name: str
+    description: str
+    xp: Any  # numpy or cupy
+    default_engine: str
+    own_memory: bool  # whether the host cannot read its arrays
+    # Krylov iterations between looks at the residual: each look drains the device's queue.
+    check_interval: int
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.real = np.dtype(settings.dtype)
+        self.reproducible = settings.reproducible
+        self._constants: dict[Any, Array] = {}
+        self._modules: dict[str, dict[str, Kernel]] = {}
+
+    def kernels(self, file: str, prelude: str = "") -> dict[str, Kernel]:
+        """The kernels of a file in kernels/, compiled after `prelude` on first use."""
+        return self.module(f'{prelude}\n#include "{file}"\n')
+
+    def module(self, text: str) -> dict[str, Kernel]:
+        """The kernels of a text, which may include files from kernels/."""
+        if text not in self._modules:
+            source = self.source(text, self.name)
+            found = signatures(source)
+            launcher = self._compile(source, found)
+            self._modules[text] = {
+                name: Kernel(name, parameters, self.xp.ndarray, launcher(name))
+                for name, parameters in found.items()
+            }
+        return self._modules[text]
+
+    def source(self, text: str, target: str) -> str:
+        """What the compiler of `target`, "cuda" or "cpu", gets for a text."""
+        return expand(text, target, self.real.name, self.reproducible)
+
+    def empty(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
+        return self.xp.empty(shape, dtype=dtype or self.real)
+
+    def zeros(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
+        return self.full(shape, 0, dtype)
+
+    def full(self, shape: int | tuple[int, ...], value: float, dtype: Any = None) -> Array:
+        array = self.empty(shape, dtype)
+        array.fill(value)
+        return array
+
+    def asarray(self, array: Any, dtype: Any = None) -> Array:
+        """A contiguous array on this device; no copy if it is one already."""
+        if not self.holds(array):
+            array = to_numpy(array)
+        return self.xp.asarray(array, dtype=dtype, order="C")
+
+    def constant_array(self, values: np.ndarray) -> Array:
+        """A table of `real` that no one writes to. It is copied to the device only once."""
+        key = values.shape, hashlib.sha256(values.tobytes()).digest()
+        if key not in self._constants:
+            self._constants[key] = self.asarray(values, self.real)
+        return self._constants[key]
+
+    def assign(self, array: Array, values: np.ndarray) -> None:
+        """Overwrite a contiguous array with host values of its own shape and type."""
+        if self.own_memory:
+            array.set(values)
+        else:
+            array[...] = values
+
+    def holds(self, array: Any) -> bool:
+        return isinstance(array, self.xp.ndarray)
+
+    def offsets(self, counts: Array) -> Array:
+        """Where each of several consecutive runs starts, and where the last one ends."""
+        start = self.zeros(len(counts) + 1, np.int64)
+        start[1:] = self.xp.cumsum(counts, dtype=np.int64)
+        return start
+
+    def host_buffer(self, size: int, dtype: Any) -> np.ndarray:
+        """Host memory that the device copies to and from quickly."""
+        return np.empty(size, dtype)
+
+    @abstractmethod
+    def _compile(self, source: str, signatures: Signatures) -> Callable[[str], Launch]:
+        """Build a complete source, and give the launch function for each kernel's name."""
+
+    @abstractmethod
+    def schedule(self, nodes: Array, num_nodes: int, rows: Array | None = None) -> Array | None:
+        """What a kernel needs to add safely into the `nodes[i]` of each item i (of `rows`)."""
+
+    @abstractmethod
+    def tile(self, team: int) -> int:
+        """How many cells' data to interleave, as `tile_size` in batch.cuh."""
+
+    @abstractmethod
+    def workspace(self, cells: int, team: int, scratch: int) -> tuple[int, Array | None]:
+        """The launch size and the workspace for `for_each_batch` in batch.cuh."""
+
+    @abstractmethod
+    def synchronize(self) -> None:
+        """Wait for all launched work."""
+
+    @abstractmethod
+    def sparse(self) -> ModuleType:
+        """scipy.sparse or cupyx.scipy.sparse, with its `linalg` loaded."""
+
+
+def constants(**values: int) -> str:
+    """A prelude that fixes sizes and switches at compile time."""
+    return "".join(f"constexpr int {name} = {int(value)};\n" for name, value in values.items())
+
+
+def to_numpy(array: Any) -> np.ndarray:
+    """The host copy of a device array."""
+    if not isinstance(array, np.ndarray) and hasattr(array, "get") and hasattr(array, "device"):
+        return array.get()
+    return np.array(array)
+
+
+@contextmanager
+def memory_guard(task: str, advice: str = "Use a coarser mesh.") -> Iterator[None]:
+    """Turn running out of memory (CuPy's error is a MemoryError too) into a DeviceError."""
+    try:
+        yield
+    except MemoryError as error:
+        detail = f" ({str(error).rstrip('.')})" if str(error) else ""
+        raise DeviceError(f"Out of device memory while {task}{detail}. {advice}") from None

@@ -1,0 +1,77 @@
+"""The one launcher. CuPy checks no argument and ctypes little, so both go through here."""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from gpufem.device.signature import Parameter
+from gpufem.errors import DeviceError
+
+Launch = Callable[[int, list[Any]], None]
+
+
+class Kernel:
+    """Call as `kernel(size, *arguments)`, where `size` threads could be kept busy.
+
+    Kernels loop over their work, so the size decides speed alone; zero launches nothing.
+    """
+
+    def __init__(
+        self, name: str, parameters: tuple[Parameter, ...], array_type: type, launch: Launch
+    ) -> None:
+        self.name = name
+        self._parameters = parameters
+        self._array_type = array_type
+        self._launch = launch
+
+    def __call__(self, size: int, *arguments: Any) -> None:
+        if len(arguments) != len(self._parameters):
+            names = ", ".join(parameter.name for parameter in self._parameters)
+            raise DeviceError(
+                f"Kernel {self.name} takes {len(self._parameters)} arguments ({names}), "
+                f"but got {len(arguments)}."
+            )
+        checked = [
+            self._pointer(parameter, value) if parameter.pointer else self._scalar(parameter, value)
+            for parameter, value in zip(self._parameters, arguments, strict=True)
+        ]
+        if size > 0:
+            self._launch(size, checked)
+
+    def _pointer(self, parameter: Parameter, array: Any) -> Any:
+        if array is None and parameter.optional:
+            return None
+        if not isinstance(array, self._array_type):
+            raise self._refusal(parameter, "an array on the device", _type_name(array))
+        array_any: Any = array
+        if array_any.dtype != parameter.dtype:
+            raise self._refusal(parameter, f"an array of {parameter.dtype}", array_any.dtype)
+        flags = array_any.flags
+        if not flags.c_contiguous:
+            raise self._refusal(parameter, "a contiguous array", "a strided view")
+        if parameter.written and isinstance(array, np.ndarray) and not flags.writeable:
+            raise self._refusal(parameter, "a writeable array", "a read-only one")
+        return array
+
+    def _scalar(self, parameter: Parameter, value: Any) -> Any:
+        if parameter.dtype.kind == "f":
+            if not isinstance(value, float | Real):
+                raise self._refusal(parameter, "a real number", _type_name(value))
+            return parameter.dtype.type(value)
+        if not isinstance(value, int | Integral):
+            raise self._refusal(parameter, "an integer", _type_name(value))
+        try:
+            return parameter.dtype.type(int(value))
+        except OverflowError:
+            raise self._refusal(parameter, f"within {parameter.dtype}", value) from None
+
+    def _refusal(self, parameter: Parameter, expected: str, got: Any) -> DeviceError:
+        return DeviceError(
+            f"Argument {parameter.name} of kernel {self.name} must be {expected}, not {got}."
+        )
+
+
+def _type_name(value: Any) -> str:
+    return f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")

@@ -1,0 +1,42 @@
+"""Every refusal is one of these. Its message names the cause and the way out."""
+
+import difflib
+from collections.abc import Collection
+from typing import Any
+
+__all__ = ["ConvergenceError", "DeviceError", "Error", "FormError", "MeshError"]
+
+
+class Error(Exception):
+    """Base of all gpufem errors."""
+
+
+class MeshError(Error):
+    """A mesh, a mesh file or a region cannot be used."""
+
+
+class FormError(Error):
+    """A form, a space, a value or a condition cannot be used."""
+
+
+class DeviceError(Error):
+    """The device is missing or out of memory, or a kernel cannot be compiled or launched."""
+
+
+class ConvergenceError(Error):
+    """A solver did not reach its tolerance. `report` holds what it did, where it ran at all."""
+
+    def __init__(self, message: str, report: Any = None) -> None:
+        super().__init__(message)
+        self.report = report
+
+
+def check_choice(
+    what: str, value: Any, choices: Collection[str], error: type[Error] = Error
+) -> None:
+    """Refuse a value that is not among the choices, and suggest the nearest."""
+    if isinstance(value, str) and value in choices:
+        return
+    nearest = difflib.get_close_matches(str(value), list(choices), n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise error(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(choices)}.")

@@ -1,0 +1,152 @@
+"""From a form to a number, a vector or an operator."""
+
+from typing import Any
+
+import ufl
+
+from gpufem.device import Array, memory_guard
+from gpufem.errors import FormError, check_choice
+from gpufem.fem import lifting
+from gpufem.fem.conditions import Constraints, DirichletBC, condition_list
+from gpufem.fem.form import CompiledForm, compiled
+from gpufem.fem.matrix_free import MatrixFree
+from gpufem.fem.space import FunctionSpace
+from gpufem.linalg import CsrMatrix, EbeMatrix, Operator, SegmentMatrix, StoredMatrix
+
+_STORED: dict[str, Any] = {"csr": CsrMatrix, "ebe": EbeMatrix, "segment": SegmentMatrix}
+_STORAGES = (*_STORED, "matrix-free")
+
+
+def assemble(form: Any, bcs: Any = (), storage: str = "csr", out: Any = None) -> Any:
+    """A global float, a device array of owned values, or an operator. Collective.
+
+    Conditions clear their rows and columns of an operator and put ones on its diagonal; a vector
+    gets their values. `out` is refilled in its own storage and memory, and returned.
+    For `a == L` it gives `(A, b)`, ready for any solver, with the values' effect moved into b.
+    """
+    check_choice("storage", storage, _STORAGES, FormError)
+    bcs = condition_list(bcs)
+    if isinstance(form, ufl.equation.Equation):
+        if out is not None and not (isinstance(out, tuple | list) and len(out) == 2):
+            raise FormError("For an equation, out must be the pair (A, b).")
+        a, space = bilinear_side(form)
+        A = assemble_operator(a, bcs, storage, out and out[0])
+        b = assemble_load(form.rhs, space, bcs, out and out[1])
+        b[...] = lifting.lifted(A, b)
+        lifting.mark(b, unlifted=False)
+        return A, b
+    own = compiled(form)
+    if own.rank == 2:
+        return assemble_operator(own, bcs, storage, out)
+    if own.rank == 1:
+        return assemble_load(form, own.spaces[0], bcs, out)
+    if bcs or out is not None:
+        raise FormError("A form with no test function is a number; it takes neither bcs nor out.")
+    with memory_guard("assembling a functional"):
+        return own.functional()
+
+
+def bilinear_side(equation: Any) -> tuple[CompiledForm, FunctionSpace]:
+    """The left side of `a == L`, and its test space."""
+    a = compiled(equation.lhs)
+    if a.rank != 2:
+        raise FormError(
+            "The left side of the equation must hold a test and a trial function. Nonlinear "
+            "problems, F == 0, are not supported; for a linear F, write ufl.lhs(F) == ufl.rhs(F)."
+        )
+    return a, a.spaces[0]
+
+
+def _check_conditions(bcs: tuple[DirichletBC, ...], *spaces: FunctionSpace) -> None:
+    if any(all(bc.space.whole != space.unknowns for space in spaces) for bc in bcs):
+        raise FormError(
+            "A condition belongs to another space than the form's test and trial functions. For "
+            "one component of V, use V.sub(i)."
+        )
+
+
+def _vanishes(form: Any) -> bool:
+    """UFL drops the test function from a term such as 0 * v * dx."""
+    if isinstance(form, ufl.Form):
+        return all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
+    return isinstance(form, int | float | ufl.ZeroBaseForm) and bool(form == 0)
+
+
+def assemble_load(form: Any, space: FunctionSpace, bcs: tuple[DirichletBC, ...], out: Array | None) -> Array:
+    layout, device = space.layout, space.mesh.device
+    own = None if _vanishes(form) else compiled(form)
+    if own is not None and [s.unknowns for s in own.spaces] != [space.unknowns]:
+        raise FormError("The right side must hold the left side's test function, and no trial function.")
+    _check_conditions(bcs, space)
+    if out is not None and not (device.holds(out) and (out.shape, out.dtype) == ((layout.size,), device.real)):
+        raise FormError(f"out must be a device array of this rank's {layout.size} {device.real} values.")
+    with memory_guard("assembling a vector"):
+        # Not straight into `out`: that has no room for ghosts, and may be a coefficient's array.
+        vector, constraints = layout.vector(), Constraints(space.unknowns, bcs)
+        if own is not None:
+            own.add_to_vector("vector", vector, own.inputs().read())
+        constraints.insert(vector)
+    if out is None:
+        out = vector[: layout.size]
+    else:
+        out[...] = vector[: layout.size]
+    lifting.mark(out, unlifted=not constraints.homogeneous)
+    return out
+
+
+def assemble_operator(form: CompiledForm, bcs: tuple[DirichletBC, ...], storage: str, out: Any) -> Operator:
+    check_choice("storage", storage, _STORAGES, FormError)
+    _check_conditions(bcs, *form.spaces)
+    if out is not None:
+        storage = _check_refill(form, storage, out)
+    advice = "storage='matrix-free' needs far less." if storage in _STORED else "Use a coarser mesh."
+    with memory_guard(f"assembling an operator in {storage} storage", advice):
+        A = _empty(form, storage) if out is None else out
+        A.symmetric, A.version, A.fixed = form.symmetric, A.version + 1, None
+        if isinstance(A, MatrixFree):
+            A.read(form)
+            if fault := A.inputs.fault(form.mesh):
+                raise FormError(fault)
+        else:
+            form.fill(A, form.inputs().read())
+        if bcs:
+            rows = Constraints(form.spaces[0].unknowns, bcs).mask()
+            A.constrain(rows, rows if A.square else Constraints(form.spaces[1].unknowns, bcs).mask())
+            A.fixed = rows if A.square else None
+        lifting.remember(A, form)
+    return A
+
+
+def _empty(form: CompiledForm, storage: str) -> Any:
+    if storage not in _STORED:
+        return MatrixFree(form)
+    test, trial = form.spaces
+    return _STORED[storage](test.unknowns, trial.unknowns, form.symmetric)
+
+
+def _check_refill(form: CompiledForm, storage: str, out: Any) -> str:
+    if not isinstance(out, StoredMatrix | MatrixFree):
+        raise FormError(f"out must be an operator that assemble returned, not {out!r}.")
+    if [out.test, out.trial] != [space.unknowns for space in form.spaces]:
+        raise FormError("out was assembled on other spaces than this form's.")
+    if storage not in ("csr", out.storage):  # "csr" is also what no choice looks like
+        raise FormError(f"out has the storage {out.storage!r}, not {storage!r}.")
+    if isinstance(out, StoredMatrix) and out.halved and not form.symmetric:
+        raise FormError("out stores half of a symmetric matrix, and this form is not symmetric. Assemble it anew.")
+    return out.storage
+
+
+def kernel_source(form: Any, storage: str = "csr") -> str:
+    """The complete CUDA text that NVRTC gets to assemble a form, or to apply it matrix-free.
+
+    It needs no GPU. Collective.
+    """
+    check_choice("storage", storage, _STORAGES, FormError)
+    own = compiled(form)
+    if own.rank < 2 or storage not in _STORED:
+        program = own.program("vector" if own.rank else "functional")
+    else:
+        with memory_guard("finding the sparsity pattern"):
+            name, prelude, _ = _empty(own, storage).cell_sink
+        program = own.program("matrix", name, prelude)
+    return own.mesh.device.source(program.text, "cuda")

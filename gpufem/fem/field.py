@@ -1,0 +1,38 @@
+"""A UFL coefficient with values on the device: all that kernels need of a Function."""
+
+import ufl
+
+from gpufem.device import Array, memory_guard
+from gpufem.errors import FormError
+from gpufem.fem.space import FunctionSpace
+from gpufem.linalg import as_vector
+
+
+class Field(ufl.Coefficient):
+    def __new__(cls, *args: object, **kwargs: object) -> "Field":
+        return object.__new__(cls)
+
+    def __init__(self, space: FunctionSpace, name: str | None = None) -> None:
+        if not isinstance(space, FunctionSpace):
+            raise FormError(f"A Function needs a gpufem FunctionSpace, not a {type(space).__name__}.")
+        if not isinstance(name, str | None):
+            raise FormError(f"A Function's name must be text, not {name!r}.")
+        super().__init__(space)
+        self.space, self.name = space, name or "u"
+        with memory_guard("making a Function"):
+            self._local = space.layout.vector()
+
+    @property
+    def array(self) -> Array:
+        """The device array of this rank's own values. Write to it in place."""
+        return self._local[: self.space.layout.size]
+
+    @array.setter
+    def array(self, values: Array) -> None:
+        layout = self.space.layout
+        self.array[...] = as_vector(layout.device, values, layout.size, "A Function's array")
+
+    def with_ghosts(self) -> Array:
+        """The values at all nodes of the local cells. Collective."""
+        self.space.layout.update(self._local)
+        return self._local

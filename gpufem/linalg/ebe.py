@@ -1,0 +1,96 @@
+"""Element-by-element storage: the assembled diagonal, and each cell's other entries."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpufem.device import Array, constants
+from gpufem.linalg.operator import Triplets, Unknowns, block_triplets, join_triplets
+from gpufem.linalg.stored import Sink, StoredMatrix
+
+_MOST_IN_REGISTERS = 16  # a cell's unknowns; with more, a team shares the cell
+
+
+class EbeMatrix(StoredMatrix):
+    """See kernels/ebe.cuh for the layout."""
+
+    storage = "ebe"
+
+    def __init__(self, test: Unknowns, trial: Unknowns, symmetric: bool) -> None:
+        super().__init__(test, trial, symmetric)
+        self.halved = symmetric
+        n, a, m, b = self.cell_shape.values()
+        rows, columns = n * a, m * b
+        longer = max(rows, columns)
+        self._team = 1 if longer <= _MOST_IN_REGISTERS else 32 if longer <= 64 else 128
+        entries = rows * (rows - 1) // (1 + symmetric) if self.square else rows * columns
+        self._cells, tile = len(test.connectivity.nodes), self.device.tile(self._team)
+        self.values = self.device.empty(-(-self._cells // tile) * tile * entries)
+        self._diagonal = self.device.empty(self.rows.local * a if self.square else 0)
+        self._prelude = constants(
+            ROWS=rows, COLUMNS=columns, SQUARE=self.square, SYMMETRIC=symmetric, TEAM=self._team
+        )
+        self._kernels = self.device.kernels("ebe.cu", self._prelude + constants(**self.cell_shape))
+        self._vectors = self.device.kernels("vectors.cu")
+        scratch = 0 if self._team == 1 else longer
+        self._launches = [
+            self.device.workspace(part.size, self._team, scratch)
+            for part in test.connectivity.cells.parts
+        ]
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        return self._diagonal, self.values
+
+    def _sink(self) -> Sink:
+        return Sink("ebe", self._prelude, (self.test.connectivity.nodes, *self.arrays))
+
+    def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
+        nodes = self.test.connectivity.nodes, self.trial.connectivity.nodes
+        self._kernels["constrain"](self._cells, self._cells, *nodes, fixed_rows, fixed_columns, self.values)
+        if self.square:
+            self.device.xp.copyto(self._diagonal, 1, where=fixed_rows)
+
+    def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
+        source, target = (self.test, self.trial) if transpose else (self.trial, self.test)
+        cells = target.connectivity.cells
+        if self.square:
+            self._vectors["multiply"](self.rows.size, self.rows.size, self._diagonal, x, y)
+        else:
+            y.fill(0)
+
+        def scatter(part: int, nodes: Array, vector: Array, schedule: Callable[..., Any]) -> None:
+            size, workspace = self._launches[part]
+            self._kernels["product"](
+                size, *cells.parts[part], schedule(cells, part), workspace, None,
+                transpose, source.connectivity.nodes, nodes, self.values, x, vector,
+            )  # fmt: skip
+
+        parts = (self.rows if transpose else self.columns).overlap(x)
+        target.connectivity.add_into(y, target.block, parts, scatter)
+
+    def _blocks(self) -> Array:
+        connectivity, block = self.test
+        blocks = self.device.zeros((self.rows.local, block * block))
+        blocks[:, :: block + 1] = self._diagonal.reshape(-1, block)
+
+        def scatter(part: int, nodes: Array, vector: Array, schedule: Callable[..., Any]) -> None:
+            cells = connectivity.cells.parts[part]
+            scheduled = schedule(connectivity.cells, part)
+            self._kernels["add_blocks"](cells.size, *cells, scheduled, nodes, self.values, vector)
+
+        if block > 1:
+            connectivity.add_into(blocks, block * block, (0, 1), scatter)
+        return blocks[: self.rows.owned].reshape(-1, block, block)
+
+    def _triplets(self) -> Triplets:
+        xp, (n, a, m, b) = self.device.xp, self.cell_shape.values()
+        matrices = self.device.empty((self._cells, n, a, m, b))
+        self._kernels["unpack"](matrices.size, self._cells, self.values, matrices)
+        shape = self._cells, n, m
+        rows = xp.broadcast_to(self.test.connectivity.nodes[:, :, None], shape).flatten()
+        columns = xp.broadcast_to(self.trial.connectivity.nodes[:, None, :], shape).flatten()
+        blocks = matrices.transpose(0, 1, 3, 2, 4).reshape(-1, a, b)
+        own = xp.arange(len(self._diagonal), dtype=np.int32)
+        return join_triplets(xp, block_triplets(xp, rows, columns, blocks), (own, own, self._diagonal))

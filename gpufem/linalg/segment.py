@@ -1,0 +1,104 @@
+"""Segment storage: the diagonal, and one or two blocks for each pair of connected nodes."""
+
+import numpy as np
+
+from gpufem.device import Array, constants
+from gpufem.errors import FormError
+from gpufem.linalg.csr import RowProduct
+from gpufem.linalg.operator import Triplets, Unknowns, block_triplets, join_triplets
+from gpufem.linalg.pattern import Pattern
+from gpufem.linalg.stored import Sink, StoredMatrix
+
+
+class SegmentMatrix(StoredMatrix):
+    """A segment runs from a node to one that comes after it in its row; see kernels/segment.cu."""
+
+    storage = "segment"
+
+    def __init__(self, test: Unknowns, trial: Unknowns, symmetric: bool) -> None:
+        if test != trial:
+            raise FormError(
+                "Segment storage needs the same space for test and trial functions. "
+                "Use storage='csr', 'ebe' or 'matrix-free'."
+            )
+        super().__init__(test, trial, symmetric)
+        device, xp, layout = self.device, self.device.xp, self.rows
+        self.halved = symmetric
+        self._pattern = pattern = Pattern.of(test.connectivity, test.connectivity)
+        start = device.offsets(pattern.start[1:] - pattern.diagonal - 1)
+        self._first = start[:-1] - (pattern.diagonal - pattern.start[:-1]) - 1
+        rows = pattern.row_of_entries()
+        later = xp.arange(len(rows)) > pattern.diagonal[rows]
+        self.ends = xp.stack([rows[later], pattern.columns[later]], axis=1)
+
+        nodes, count = layout.local, len(self.ends)
+        self.values = device.empty((nodes + count * (2 - symmetric), test.block, test.block))
+        self._diagonal, self._upper = self.values[:nodes], self.values[nodes : nodes + count]
+        self._lower = self.values[len(self.values) - count :]
+        self._kernels = device.kernels("segment.cu", constants(B=test.block))
+        self._block_kernels = device.kernels("blocks.cu", constants(B=test.block))
+        self._row_products: dict[bool, RowProduct] = {}
+        if not device.reproducible:
+            split = int(start[layout.interior])
+            self._parts = [
+                (part, device.schedule(self.ends[part], nodes))
+                for part in (slice(0, split), slice(split, int(start[layout.owned])))
+            ]
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        return (self.values,)
+
+    def _sink(self) -> Sink:
+        nodes, slots = self.test.connectivity.nodes, self._pattern.slots
+        arguments = nodes, self._first, slots, len(self.ends), self._diagonal, self.values[self.rows.local :]
+        return Sink("segment", self._pattern.prelude + constants(SYMMETRIC=self.halved), arguments)
+
+    def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
+        count, nodes = len(self.ends), self.rows.local
+        self._kernels["constrain"](count, count, self.ends, fixed_rows, self._upper, self._lower)
+        self._block_kernels["constrain_blocks"](nodes, nodes, fixed_rows, self._diagonal)
+
+    def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
+        if self.device.reproducible:
+            self._row_product(transpose and not self.halved)(self.values, x, y)
+            return
+        owned = self.rows.owned
+        upper, lower = (self._lower, self._upper) if transpose else (self._upper, self._lower)
+        for number in self.columns.overlap(x):
+            if number == 0:
+                self._block_kernels["multiply_blocks"](owned, owned, transpose, self._diagonal, x, y)
+            part, schedule = self._parts[number]
+            count = part.stop - part.start
+            self._kernels["product"](count, count, schedule, self.ends[part], upper[part], lower[part], x, y)
+
+    def _row_product(self, transpose: bool) -> RowProduct:
+        """Each row gathers its segments in the pattern's order, which no partition changes."""
+        if transpose not in self._row_products:
+            pattern, xp, nodes = self._pattern, self.device.xp, self.rows.local
+            rows = pattern.row_of_entries()
+            entries = xp.arange(len(rows), dtype=np.int64)
+            segment = self._first[rows] + entries - pattern.start[rows]
+            mirror = segment[pattern.transposed[1]]
+            upper, lower = nodes, len(self.values) - len(self.ends)
+            if transpose:
+                upper, lower = lower, upper
+            position = xp.where(entries > pattern.diagonal[rows], upper + segment, ~(lower + mirror))
+            own = xp.arange(nodes, dtype=np.int64)
+            position[pattern.diagonal] = ~own if transpose else own
+            product = RowProduct(self.rows, self.columns, pattern, pattern.width, position)
+            self._row_products[transpose] = product
+        return self._row_products[transpose]
+
+    def _blocks(self) -> Array:
+        return self._diagonal[: self.rows.owned].copy()
+
+    def _triplets(self) -> Triplets:
+        xp, start, end = self.device.xp, self.ends[:, 0], self.ends[:, 1]
+        nodes = xp.arange(self.rows.local, dtype=np.int32)
+        return join_triplets(
+            xp,
+            block_triplets(xp, nodes, nodes, self._diagonal),
+            block_triplets(xp, start, end, self._upper),
+            block_triplets(xp, end, start, self._lower.transpose(0, 2, 1)),
+        )

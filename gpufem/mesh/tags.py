@@ -1,0 +1,50 @@
+"""Find the entities of groups that are listed by their vertices' global numbers."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpufem.device import Array, to_numpy
+from gpufem.errors import MeshError
+from gpufem.mesh.arrays import Key, Tags
+from gpufem.mesh.topology import EntityTable
+from gpufem.parallel import Directory
+
+if TYPE_CHECKING:
+    from gpufem.mesh.mesh import Mesh
+
+
+def find_tagged(mesh: Mesh, tags: Tags) -> dict[Key, dict[int, Array]]:
+    """The local entities of each group, whichever rank listed them. Collective."""
+    comm, device, xp = mesh.comm, mesh.device, mesh.device.xp
+    keys = list(dict.fromkeys(key for listed in comm.allgather(list(tags)) for key in listed))
+    groups: dict[Key, dict[int, Array]] = {key: {} for key, _ in keys}
+    if not keys:
+        return groups
+    ids = to_numpy(mesh.vertex_ids)
+    directory, order = Directory(comm, ids), np.argsort(ids)
+    for dim in sorted({dim for _, dim in keys}):
+        own = [key for key in keys if key[1] == dim]
+        nothing = np.zeros((0, mesh.reference.entities[dim].shape[1]), np.int64)
+        listed = [tags.get(key, nothing) for key in own]
+        counts = np.array([len(rows) for rows in listed])
+        rows, group = np.concatenate(listed), np.repeat(np.arange(len(own)), counts)
+        rows, group = directory.deliver(rows[:, 0], rows, group)
+        local = order[np.searchsorted(ids, rows, sorter=order).clip(max=max(len(ids) - 1, 0))]
+        here = (ids[local] == rows).all(axis=1)
+        table = EntityTable(device, mesh.reference, dim, mesh.cells, len(ids))
+        found = to_numpy(table.find(device.asarray(local[here], np.int32)))
+        local, group, found = local[here][found >= 0], group[here][found >= 0], found[found >= 0]
+
+        # The owner of a row's first vertex has all the cells around it, so it finds the entity.
+        seen = np.bincount(group[local[:, 0] < mesh.vertices.layout.owned], minlength=len(own))
+        for number, ((key, _), missing) in enumerate(zip(own, comm.reduce(counts - seen), strict=True)):
+            if missing:
+                raise MeshError(
+                    f"The region {key!r} lists {missing} entities of dimension {dim} that belong "
+                    "to no cell of the mesh. Their points must be the cells' own, not copies."
+                )
+            groups[key][dim] = xp.unique(device.asarray(found[group == number]))
+    return groups

@@ -1,0 +1,9 @@
+"""Ownership, halo exchange and global sums. One rank is the trivial case of the same code."""
+
+from gpufem.parallel.comm import Comm
+from gpufem.parallel.directory import Directory
+from gpufem.parallel.layout import Layout
+from gpufem.parallel.sums import Sums
+from gpufem.parallel.world import communicator
+
+__all__ = ["Comm", "Directory", "Layout", "Sums", "communicator"]

@@ -1,0 +1,124 @@
+"""Start MPI if a launcher started us, and find this rank's place on its machine."""
+
+import atexit
+import ctypes
+import os
+import platform
+import sys
+import time
+from typing import Any
+
+from gpufem.device import Placement, allowed_cores
+from gpufem.errors import Error
+from gpufem.parallel.comm import Comm
+
+# Open MPI, MPICH and its kin, MVAPICH, Cray's PALS, and a Slurm step.
+_SIZE = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_LOCAL = (
+    ("OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
+    ("MPI_LOCALRANKID", "MPI_LOCALNRANKS"),
+    ("MV2_COMM_WORLD_LOCAL_RANK", "MV2_COMM_WORLD_LOCAL_SIZE"),
+    ("PALS_LOCAL_RANKID", "PALS_LOCAL_SIZE"),
+    ("SLURM_LOCALID", "SLURM_STEP_TASKS_PER_NODE"),
+)
+_alone = Comm()
+_shared: list[Comm] = []
+_key: int | None = None  # under which a user's communicator remembers our wrapper
+
+
+def communicator(given: Any = None) -> Comm:
+    """The wrapper of an mpi4py communicator; by default, of all ranks. Collective at first."""
+    if isinstance(given, Comm):
+        return given
+    launched = _number(*_SIZE) or 1
+    unsized = "PMIX_RANK" in os.environ or "PALS_RANKID" in os.environ
+    if given is None and launched == 1 and not unsized and "mpi4py.MPI" not in sys.modules:
+        return _alone
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        if given is None and launched == 1 and not _number("PMIX_RANK", "PALS_RANKID"):
+            return _alone
+        raise Error(
+            "This is an MPI job, but mpi4py cannot be loaded, so every process would solve the "
+            f"whole problem. Run: pip install 'gpufem[mpi]'. Cause: {error}"
+        ) from None
+    if not MPI.Is_initialized() or MPI.Is_finalized():
+        raise Error("MPI is not running: call MPI.Init() before gpufem, and MPI.Finalize() after.")
+    if given is None:
+        given = MPI.COMM_WORLD
+        if given.size < launched:
+            raise Error(
+                f"The launcher started {launched} processes, but MPI sees {given.size}: mpi4py "
+                "uses another MPI library than the launcher's. Use that library's own mpiexec, "
+                "or pass comm=MPI.COMM_SELF if the processes are meant to work apart."
+            )
+    if not isinstance(given, MPI.Intracomm) or given == MPI.COMM_NULL:
+        raise Error(f"comm must be an mpi4py communicator that holds this rank, not {given!r}.")
+    global _key
+    if _key is None:
+        _key = MPI.Comm.Create_keyval()
+        if MPI.COMM_WORLD.size > 1:
+            _end_together(MPI)
+    if (comm := given.Get_attr(_key)) is None:
+        comm = Comm(given.Dup() if given.size > 1 else None)
+        if comm.size > 1:
+            _shared.append(comm)
+        comm.placement = _placement(comm)
+        given.Set_attr(_key, comm)
+    return comm
+
+
+def _number(*variables: str) -> int | None:
+    """The number that starts the first of these that is set; Slurm writes "4(x2),3"."""
+    for variable in variables:
+        digits = os.environ.get(variable, "").replace(",", "(").partition("(")[0]
+        if digits.isdecimal():
+            return int(digits)
+    return None
+
+
+def _placement(comm: Comm) -> Placement:
+    host, cores = platform.node(), allowed_cores()
+    here = [(k, c) for k, (h, c) in enumerate(comm.allgather((host, cores))) if h == host]
+    rank, size = [k for k, _ in here].index(comm.rank), len(here)
+    share = len(cores) // sum(1 for _, others in here if others & cores)
+    # The launcher knows of the ranks outside this communicator too.
+    for rank_variable, size_variable in _LOCAL:
+        if (local := _number(rank_variable)) is not None and (all_ := _number(size_variable) or 0) >= size:
+            rank, size = local, all_
+            share = min(share, (os.cpu_count() or 1) // size)
+            break
+    return Placement(rank, size, max(1, share), logs=comm.rank == 0)
+
+
+def _end_together(mpi: Any) -> None:
+    """Let neither an uncaught exception nor an early exit leave the other ranks waiting."""
+    report = sys.excepthook
+
+    def abort(*exception: Any) -> None:
+        report(*exception)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if not mpi.Is_finalized():
+            time.sleep(0.2)  # the launcher drops the output that it has not yet passed on
+            mpi.COMM_WORLD.Abort(1)
+
+    def leave(*_: Any) -> None:
+        requests = [request for comm in _shared for request in comm.leave()]
+        _shared.clear()
+        while requests and not mpi.Request.Testall(requests):
+            time.sleep(1e-3)
+
+    sys.excepthook = abort
+    atexit.register(leave)
+    # MPI deletes this attribute first when the user finalises it.
+    mpi.COMM_SELF.Set_attr(mpi.Comm.Create_keyval(delete_fn=leave), True)
+
+
+def library_takes_device_buffers() -> bool:
+    """Whether the MPI library says that it is CUDA-aware. Trying it would crash if it is not."""
+    library = ctypes.CDLL(sys.modules["mpi4py.MPI"].__file__)
+    if hasattr(library, "MPIX_Query_cuda_support"):
+        return library.MPIX_Query_cuda_support() == 1
+    return os.environ.get("MPICH_GPU_SUPPORT_ENABLED") == "1"  # Cray's has no query

@@ -1,0 +1,52 @@
+// Block-diagonal matrices, with a B by B block for each node.
+
+KERNEL multiply_blocks(i64 nodes, int transpose, const real* __restrict__ blocks,
+                       const real* __restrict__ x, real* __restrict__ y) {
+  for_each(nodes, [&](i64 node) INLINE {
+    const real* block = blocks + node * B * B;
+    UNROLL for (int a = 0; a < B; ++a) {
+      real sum = 0;
+      UNROLL for (int b = 0; b < B; ++b) sum += block[transpose ? b * B + a : a * B + b] * x[node * B + b];
+      y[node * B + a] = sum;
+    }
+  });
+}
+
+// Rows and columns of constrained unknowns become those of the identity.
+KERNEL constrain_blocks(i64 nodes, const bool* fixed, real* blocks) {
+  for_each(nodes, [&](i64 node) {
+    for (int a = 0; a < B; ++a)
+      for (int b = 0; b < B; ++b)
+        if (fixed[node * B + a] || fixed[node * B + b]) blocks[(node * B + a) * B + b] = a == b;
+  });
+}
+
+// Gauss-Jordan with partial pivoting, in place. A singular block ends with entries that are not finite.
+KERNEL invert_blocks(i64 nodes, real* blocks) {
+  for_each(nodes, [&](i64 node) {
+    real* m = blocks + node * B * B;
+    const auto swap = [&](int i, int j) {
+      const real kept = m[i];
+      m[i] = m[j], m[j] = kept;
+    };
+    int pivots[B];
+    UNROLL for (int k = 0; k < B; ++k) {
+      int pivot = k;
+      for (int a = k + 1; a < B; ++a)
+        if (fabs(m[a * B + k]) > fabs(m[pivot * B + k])) pivot = a;
+      pivots[k] = pivot;
+      for (int b = 0; b < B; ++b) swap(k * B + b, pivot * B + b);
+      const real inverse = 1 / m[k * B + k];
+      m[k * B + k] = 1;
+      for (int b = 0; b < B; ++b) m[k * B + b] *= inverse;
+      for (int a = 0; a < B; ++a) {
+        if (a == k) continue;
+        const real factor = m[a * B + k];
+        m[a * B + k] = 0;
+        for (int b = 0; b < B; ++b) m[a * B + b] -= factor * m[k * B + b];
+      }
+    }
+    UNROLL for (int k = B - 1; k >= 0; --k)
+      for (int a = 0; a < B; ++a) swap(a * B + k, a * B + pivots[k]);
+  });
+}

@@ -1,0 +1,96 @@
+// Element-by-element storage. A cell has N nodes of A components in its rows, and M of B in its
+// columns; see ebe.cuh for the layout.
+
+#include "cell.cuh"
+#include "ebe.cuh"
+
+constexpr int LONGER = ROWS > COLUMNS ? ROWS : COLUMNS, SCRATCH = TEAM == 1 ? 0 : LONGER;
+
+// y += the cells' stored entries, or their transposes, times x.
+template <bool TRANSPOSE>
+DEVICE void multiply(CELL_PARAMETERS, const int* in_nodes, const int* out_nodes, const real* values,
+                     const real* x, real* y) {
+  constexpr int IN = TRANSPOSE ? ROWS : COLUMNS, IN_BLOCK = TRANSPOSE ? A : B;
+  constexpr int OUT = TRANSPOSE ? COLUMNS : ROWS, OUT_BLOCK = TRANSPOSE ? B : A;
+  const auto cell = [&](const auto& batch, T* scratch) INLINE {
+    const auto input = [&](int j) INLINE {
+      return gather<IN / IN_BLOCK, IN_BLOCK>(batch, x, in_nodes, j / IN_BLOCK, j % IN_BLOCK);
+    };
+    // A batch is a whole tile, or lies in one, so its lanes' entries are neighbours.
+    const auto stored = [&](int i, int j) INLINE {
+      return load(values + (TRANSPOSE ? entry(batch.cell[0], j, i) : entry(batch.cell[0], i, j)));
+    };
+    const auto output = [&](int i, T sum) INLINE {
+      batch.scatter([&](int l) INLINE {
+        const i64 node = out_nodes[batch.cell[l] * (OUT / OUT_BLOCK) + i / OUT_BLOCK];
+        return y + node * OUT_BLOCK + i % OUT_BLOCK;
+      }, sum);
+    };
+    if constexpr (TEAM == 1) {
+      T in[IN], out[OUT] = {};
+      UNROLL for (int j = 0; j < IN; ++j) in[j] = input(j);
+      UNROLL for (int i = 0; i < OUT; ++i) {
+        UNROLL for (int j = 0; j < IN; ++j) {
+          if (SYMMETRIC ? j <= i : SQUARE && j == i) continue;
+          const T value = stored(i, j);
+          out[i] += value * in[j];
+          if constexpr (SYMMETRIC) out[j] += value * in[i];
+        }
+        output(i, out[i]);
+      }
+    } else {
+      batch.template each<IN>([&](int j) INLINE { scratch[j] = input(j); });
+      batch.template each<OUT>([&](int i) INLINE {
+        T sum = splat(0);
+        for (int j = 0; j < IN; ++j)
+          if (!SQUARE || j != i) sum += stored(i, j) * scratch[j];
+        output(i, sum);
+      });
+    }
+  };
+  for_each_batch<TEAM, SCRATCH>(count, cells, schedule, workspace, cell);
+}
+
+KERNEL product(CELL_PARAMETERS, int transpose, const int* __restrict__ in_nodes,
+               const int* __restrict__ out_nodes, const real* __restrict__ values,
+               const real* __restrict__ x, real* __restrict__ y) {
+  if constexpr (!SYMMETRIC)
+    if (transpose) return multiply<true>(CELL_ARGUMENTS, in_nodes, out_nodes, values, x, y);
+  multiply<false>(CELL_ARGUMENTS, in_nodes, out_nodes, values, x, y);
+}
+
+// Clears constrained rows and columns.
+KERNEL constrain(i64 cells, const int* row_nodes, const int* column_nodes, const bool* fixed_rows,
+                 const bool* fixed_columns, real* values) {
+  for_each(cells, [&](i64 cell) {
+    for (int i = 0; i < ROWS; ++i)
+      if (fixed_rows[(i64)row_nodes[cell * N + i / A] * A + i % A])
+        for (int j = 0; j < COLUMNS; ++j)
+          if (!SQUARE || j != i) values[entry(cell, i, j)] = 0;
+    for (int j = 0; j < COLUMNS; ++j)
+      if (fixed_columns[(i64)column_nodes[cell * M + j / B] * B + j % B])
+        for (int i = 0; i < ROWS; ++i)
+          if (!SQUARE || j != i) values[entry(cell, i, j)] = 0;
+  });
+}
+
+// Adds the entries that couple the components of a node to its block.
+KERNEL add_blocks(i64 cells, OPTIONAL const int* list, OPTIONAL const int* schedule, const int* nodes,
+                  const real* values, real* blocks) {
+  for_each_scattering(cells, schedule, [&](i64 item) {
+    const i64 cell = list ? list[item] : item;
+    for (int i = 0; i < ROWS; ++i)
+      for (int b = 0; b < A; ++b)
+        if (b != i % A)
+          scatter_add(blocks + ((i64)nodes[cell * N + i / A] * A + i % A) * A + b,
+                      values[entry(cell, i, i / A * A + b)]);
+  });
+}
+
+// Each cell's whole matrix, with zeros on an assembled diagonal.
+KERNEL unpack(i64 cells, const real* values, real* matrices) {
+  for_each(cells * ROWS * COLUMNS, [&](i64 k) {
+    const int i = k / COLUMNS % ROWS, j = k % COLUMNS;
+    matrices[k] = SQUARE && i == j ? 0 : values[entry(k / ROWS / COLUMNS, i, j)];
+  });
+}

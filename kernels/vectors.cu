@@ -1,0 +1,34 @@
+// Operations on whole vectors. Sums add into their result, which the caller clears.
+
+#include "target/sums.cuh"
+
+// y = a x + b y, where b = 0 ignores what y held.
+KERNEL combine(i64 n, real a, const real* x, real b, real* y) {
+  for_each(n, [&](i64 i) INLINE { y[i] = b == 0 ? a * x[i] : a * x[i] + b * y[i]; });
+}
+
+KERNEL multiply(i64 n, const real* __restrict__ diagonal, const real* x, real* y) {
+  for_each(n, [&](i64 i) INLINE { y[i] = diagonal[i] * x[i]; });
+}
+
+// y = mask ? x : otherwise, where a missing vector is zero.
+KERNEL choose(i64 n, const bool* __restrict__ mask, OPTIONAL const real* x,
+              OPTIONAL const real* otherwise, real* y) {
+  for_each(n, [&](i64 i) INLINE { y[i] = mask[i] ? x ? x[i] : 0 : otherwise ? otherwise[i] : 0; });
+}
+
+// The sum of x * y, or of x alone.
+KERNEL dot(i64 n, const real* __restrict__ x, OPTIONAL const real* __restrict__ y, Sum* result) {
+  sum_each<1>(n, result, [&](i64 i, double* terms) INLINE { terms[0] = (double)x[i] * (y ? y[i] : 1); });
+}
+
+// Adds up each node's entries of a buffer of cell vectors, in the order of its uses.
+KERNEL add_uses(i64 nodes, int block, const i64* start, const int* uses, const real* buffer, real* y) {
+  for_each(nodes, [&](i64 node) {
+    for (int a = 0; a < block; ++a) {
+      real sum = y[node * block + a];
+      for (i64 k = start[node]; k < start[node + 1]; ++k) sum += buffer[(i64)uses[k] * block + a];
+      y[node * block + a] = sum;
+    }
+  });
+}
