@@ -3,6 +3,7 @@
 from gpufem.device import to_numpy
 from gpufem.errors import ConvergenceError, DeviceError, Error, FormError, MeshError
 from gpufem.fem import Constant, DirichletBC, Function, FunctionSpace, assemble, kernel_source
+from gpufem.io import read_mesh, write
 from gpufem.mesh import Mesh, Region, box, rectangle, unit_cube, unit_interval, unit_square
 from gpufem.settings import configure
 from gpufem.solvers import Solver, solve
@@ -24,10 +25,12 @@ __all__ = [
     "box",
     "configure",
     "kernel_source",
+    "read_mesh",
     "rectangle",
     "solve",
     "to_numpy",
     "unit_cube",
     "unit_interval",
     "unit_square",
+    "write",
 ]

@@ -78,19 +78,38 @@ DEVICE i64 tiled(i64 cell, i64 k) {
     OPTIONAL real* workspace, OPTIONAL int* first_bad
 #define CELL_ARGUMENTS count, cells, schedule, workspace, first_bad
 
+template <class Cells>
+DEVICE void check_finite(const Cells& batch, T total, int* first_bad) {
+  if (!first_bad || !any_lane(total - total != 0)) return;
+  batch.each_cell([&](i64 cell, int l) INLINE {
+    if (lane(total - total, l) != 0) atomic_min(first_bad, (int)cell);
+  });
+}
+
+// A small form leaves its tensor's OUTPUTS distinct numbers in `s`, and its scatter() knows their
+// places. A large one calls the sink as it goes.
 template <class Form, class Sink, class... Inputs>
 DEVICE void integrate(CELL_PARAMETERS, Sink sink, Inputs... inputs) {
-  const auto cell = [&](const auto& batch, T* scratch) INLINE {
-    T total = splat(0);
-    const auto output = [&](auto... entry) INLINE {
-      total += (entry, ...);  // the value comes last
-      sink(batch, entry...);
+  if constexpr (Form::OUTPUTS > 0) {
+    const auto compute = [&](const auto& batch, T* s) INLINE {
+      Form::tensor(batch, s, nullptr, inputs...);
+      T total = s[0];
+      UNROLL for (int k = 1; k < Form::OUTPUTS; ++k) total += s[k];
+      check_finite(batch, total, first_bad);
     };
-    Form::tensor(batch, scratch, output, inputs...);
-    if (first_bad) {
-      UNROLL for (int l = 0; l < LANES; ++l)
-        if (lane(total - total, l) != 0) atomic_min(first_bad, (int)batch.cell[l]);
-    }
-  };
-  for_each_batch<Form::TEAM, Form::SCRATCH>(count, cells, schedule, workspace, cell);
+    for_each_cell<Form::OUTPUTS>(count, cells, schedule, compute, [&](i64 cell, auto s) INLINE {
+      Form::scatter([&](auto... entry) INLINE { sink(cell, entry...); }, s);
+    });
+  } else {
+    const auto compute = [&](const auto& batch, T* s) INLINE {
+      T total = splat(0);
+      const auto output = [&](T value, auto... index) INLINE {
+        total += value;
+        batch.each_cell([&](i64 cell, int l) INLINE { sink(cell, index..., lane(value, l)); });
+      };
+      Form::tensor(batch, s, output, inputs...);
+      check_finite(batch, total, first_bad);
+    };
+    for_each_batch<Form::TEAM, Form::SCRATCH>(count, cells, schedule, workspace, compute);
+  }
 }

@@ -4,7 +4,7 @@
 #include "cell.cuh"
 #include "ebe.cuh"
 
-constexpr int LONGER = ROWS > COLUMNS ? ROWS : COLUMNS, SCRATCH = TEAM == 1 ? 0 : LONGER;
+constexpr int LONGER = ROWS > COLUMNS ? ROWS : COLUMNS;
 
 // y += the cells' stored entries, or their transposes, times x.
 template <bool TRANSPOSE>
@@ -12,43 +12,45 @@ DEVICE void multiply(CELL_PARAMETERS, const int* in_nodes, const int* out_nodes,
                      const real* x, real* y) {
   constexpr int IN = TRANSPOSE ? ROWS : COLUMNS, IN_BLOCK = TRANSPOSE ? A : B;
   constexpr int OUT = TRANSPOSE ? COLUMNS : ROWS, OUT_BLOCK = TRANSPOSE ? B : A;
-  const auto cell = [&](const auto& batch, T* scratch) INLINE {
-    const auto input = [&](int j) INLINE {
-      return gather<IN / IN_BLOCK, IN_BLOCK>(batch, x, in_nodes, j / IN_BLOCK, j % IN_BLOCK);
-    };
-    // A batch is a whole tile, or lies in one, so its lanes' entries are neighbours.
-    const auto stored = [&](int i, int j) INLINE {
-      return load(values + (TRANSPOSE ? entry(batch.cell[0], j, i) : entry(batch.cell[0], i, j)));
-    };
-    const auto output = [&](int i, T sum) INLINE {
-      batch.scatter([&](int l) INLINE {
-        const i64 node = out_nodes[batch.cell[l] * (OUT / OUT_BLOCK) + i / OUT_BLOCK];
-        return y + node * OUT_BLOCK + i % OUT_BLOCK;
-      }, sum);
-    };
-    if constexpr (TEAM == 1) {
+  const auto input = [&](const auto& batch, int j) INLINE {
+    return gather<IN / IN_BLOCK, IN_BLOCK>(batch, x, in_nodes, j / IN_BLOCK, j % IN_BLOCK);
+  };
+  // A batch is a whole tile, or lies in one, so its lanes' entries are neighbours.
+  const auto stored = [&](const auto& batch, int i, int j) INLINE {
+    return load(values + (TRANSPOSE ? entry(batch.cell[0], j, i) : entry(batch.cell[0], i, j)));
+  };
+  const auto output = [&](i64 cell, int i, real sum) INLINE {
+    const i64 node = out_nodes[cell * (OUT / OUT_BLOCK) + i / OUT_BLOCK];
+    scatter_add(y + node * OUT_BLOCK + i % OUT_BLOCK, sum);
+  };
+  if constexpr (TEAM == 1) {
+    const auto compute = [&](const auto& batch, T* s) INLINE {
       T in[IN], out[OUT] = {};
-      UNROLL for (int j = 0; j < IN; ++j) in[j] = input(j);
+      UNROLL for (int j = 0; j < IN; ++j) in[j] = input(batch, j);
       UNROLL for (int i = 0; i < OUT; ++i) {
         UNROLL for (int j = 0; j < IN; ++j) {
           if (SYMMETRIC ? j <= i : SQUARE && j == i) continue;
-          const T value = stored(i, j);
+          const T value = stored(batch, i, j);
           out[i] += value * in[j];
           if constexpr (SYMMETRIC) out[j] += value * in[i];
         }
-        output(i, out[i]);
+        s[i] = out[i];
       }
-    } else {
-      batch.template each<IN>([&](int j) INLINE { scratch[j] = input(j); });
+    };
+    for_each_cell<OUT>(count, cells, schedule, compute, [&](i64 cell, auto s) INLINE {
+      UNROLL for (int i = 0; i < OUT; ++i) output(cell, i, s(i));
+    });
+  } else {
+    for_each_batch<TEAM, LONGER>(count, cells, schedule, workspace, [&](const auto& batch, T* s) INLINE {
+      batch.template each<IN>([&](int j) INLINE { s[j] = input(batch, j); });
       batch.template each<OUT>([&](int i) INLINE {
         T sum = splat(0);
         for (int j = 0; j < IN; ++j)
-          if (!SQUARE || j != i) sum += stored(i, j) * scratch[j];
-        output(i, sum);
+          if (!SQUARE || j != i) sum += stored(batch, i, j) * s[j];
+        batch.each_cell([&](i64 cell, int l) INLINE { output(cell, i, lane(sum, l)); });
       });
-    }
-  };
-  for_each_batch<TEAM, SCRATCH>(count, cells, schedule, workspace, cell);
+    });
+  }
 }
 
 KERNEL product(CELL_PARAMETERS, int transpose, const int* __restrict__ in_nodes,

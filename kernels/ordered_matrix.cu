@@ -5,29 +5,18 @@ struct Shape {
   static constexpr int NODES = N, COMPONENTS = A, TRIAL_NODES = M, TRIAL_COMPONENTS = B;
 };
 
-// Stands in for a batch; nothing else writes to its row.
-struct RowOfCell {
-  static constexpr bool by_row = true;
-  i64 cell[1];
-
-  template <class Address>
-  DEVICE void scatter(Address address, real value) const { *address(0) += value; }
-  template <class Address>
-  DEVICE void add(Address address, real value) const { *address(0) += value; }
-};
-
 KERNEL add_rows(i64 rows, const i64* use_start, const int* uses, const real* buffer,
                 SINK_PARAMETERS) {
   const Sink<Shape> sink{SINK_ARGUMENTS};
   for_each(rows, [&](i64 node) {
     for (i64 k = use_start[node]; k < use_start[node + 1]; ++k) {
-      const RowOfCell batch{{uses[k] / N}};
+      const i64 cell = uses[k] / N;
       const int i = uses[k] % N;
-      const real* matrix = buffer + batch.cell[0] * N * A * M * B;
+      const real* matrix = buffer + cell * N * A * M * B;
       for (i64 row = i * A; row < (i + 1) * A; ++row)
         for (i64 column = 0; column < M * B; ++column) {
           const i64 at = MIRRORED && column < row ? column * M * B + row : row * M * B + column;
-          sink(batch, i, (int)row % A, (int)column / B, (int)column % B, matrix[at]);
+          sink(cell, i, (int)row % A, (int)column / B, (int)column % B, matrix[at]);
         }
     }
   });

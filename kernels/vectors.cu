@@ -7,6 +7,10 @@ KERNEL combine(i64 n, real a, const real* x, real b, real* y) {
   for_each(n, [&](i64 i) INLINE { y[i] = b == 0 ? a * x[i] : a * x[i] + b * y[i]; });
 }
 
+KERNEL clear(i64 n, real* x) {
+  for_each(n, [&](i64 i) INLINE { x[i] = 0; });
+}
+
 KERNEL multiply(i64 n, const real* __restrict__ diagonal, const real* x, real* y) {
   for_each(n, [&](i64 i) INLINE { y[i] = diagonal[i] * x[i]; });
 }

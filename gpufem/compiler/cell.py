@@ -28,6 +28,8 @@ class CellProgram(ABC):
         self.graph = self.code.graph
         # The mean goes into D, so a rule of equal weights costs no multiplication at its points.
         self.weights = rule.weights / rule.weights.mean()
+        # Where a fused program leaves each entry of the tensor in `s`.
+        self.outputs: dict[tuple[int, ...], int] = {}
         self.used_fields: set[str] = set()
         self.used_constants: set[ConstantValue] = set()
         self._tables: dict[tuple[Basis, tuple[int, ...]], Table] = {}
@@ -56,7 +58,7 @@ class CellProgram(ABC):
         self.code.hoist(components)
         with self.code.shared_loop("q", self.rule.size):
             for a, component in enumerate(components):
-                self.code.write(f"sink(q, {a}, {self.code.value(component)});")
+                self.code.write(f"sink({self.code.value(component)}, q, {a});")
 
     def pointwise(self, roots: Iterable[Node]) -> dict[Node, Node]:
         """D: nodes of the integrand, as nodes of this program."""

@@ -53,9 +53,7 @@ class FusedProgram(CellProgram):
             for i, a, j, b in list(entries):
                 if (i, a) < (j, b):
                     entries[j, b, i, a] = entries[i, a, j, b]
-        # An entry and its transpose leave together, which frees their register.
-        order = sorted(entries, key=lambda k: (min(k[:2], k[2:]), max(k[:2], k[2:]), k))
-        self._emit({key: entries[key] for key in order})
+        self._emit(entries)
 
     def _integrate(self, pairs: Sequence[tuple[np.ndarray, Node]]) -> list[Node]:
         """B^T: for each basis function, the sum over points and pairs of weight * table * value."""
@@ -75,6 +73,11 @@ class FusedProgram(CellProgram):
 
     def _emit(self, entries: dict[tuple[int, ...], Node]) -> None:
         self.code.accumulate(entries.values(), self.rule.size)
-        for index, entry in entries.items():
-            if not entry.is_literal(0):
-                self.code.write(f"sink({', '.join(map(str, index))}, {self.code.value(entry)});")
+        places: dict[Node, int] = {}
+        for index, entry in sorted(entries.items()):
+            if entry.is_literal(0):
+                continue
+            if entry not in places:
+                places[entry] = len(places)
+                self.code.write(f"s[{places[entry]}] = {self.code.value(entry)};")
+            self.outputs[index] = places[entry]

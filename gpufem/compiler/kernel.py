@@ -37,6 +37,7 @@ class CellKernel:
     constants by value: changing one moves no memory."""
 
     body: str
+    outputs: dict[tuple[int, ...], int]
     tables: np.ndarray  # a row for each facet
     fields: tuple[str, ...]
     constants: tuple[ConstantValue, ...]
@@ -80,6 +81,7 @@ def generate(integrand: Integrand, variant: Variant) -> CellKernel:
     code = program.code
     return CellKernel(
         body="".join(f"    {line}\n" for line in code.lines),
+        outputs=program.outputs,
         tables=code.tables(),
         fields=tuple(sorted(program.used_fields)),
         constants=tuple(sorted(program.used_constants)),
@@ -127,13 +129,22 @@ def module_text(kernels: Sequence[CellKernel], sink: str, prelude: str = "") -> 
         parameters = ", ".join(f"{kind} {name}" for name, kind in declared.items())
         names = ("NODES", "COMPONENTS", "TRIAL_NODES", "TRIAL_COMPONENTS")
         shape = ", ".join(f"{n} = {size}" for n, size in zip(names, kernel.shape, strict=False))
+        outputs = len(set(kernel.outputs.values()))
+        scatter = "".join(
+            f"    sink({', '.join(map(str, index))}, s({k}));\n" for index, k in kernel.outputs.items()
+        )
         text += f"""
 struct Integral{number} {{
-  static constexpr int TEAM = {kernel.team}, SCRATCH = {kernel.scratch}, {shape};
+  static constexpr int TEAM = {kernel.team}, SCRATCH = {kernel.scratch}, OUTPUTS = {outputs};
+  static constexpr int {shape};
 
   template <class Cells, class Output>
   static DEVICE void tensor(const Cells& batch, T* s, Output sink, {parameters}) {{
 {kernel.body}  }}
+
+  template <class Output, class Values>
+  static DEVICE void scatter(Output sink, Values s) {{
+{scatter}  }}
 }};
 
 KERNEL integral{number}(CELL_PARAMETERS, SINK_PARAMETERS, {parameters}) {{

@@ -105,7 +105,7 @@ class StagedProgram(CellProgram):
             with self.code.temporaries():
                 result = self._transposed([(table, arrays[value]) for table, value in pairs], 0)
                 with self.code.shared_loop("i", _size(pairs[0][0], 0)):
-                    self.code.write(f"sink(i, {a}, {column}s[{result} + i]);")
+                    self.code.write(f"sink(s[{result} + i], i, {a}{column});")
 
     def _transposed(self, pairs: list[tuple[Table, int]], axis: int) -> int:
         """Contract this axis and the later ones; pairs that share a factor are summed before it."""
@@ -140,7 +140,7 @@ class StagedProgram(CellProgram):
                 for v, value in column.items():
                     products[v.component].append((self.table(v), value))
                 with self.code.temporaries():
-                    self._test(products, f"j, {b}, ")
+                    self._test(products, f", j, {b}")
 
     def _basis_function(self, term: Term) -> Node:
         """The term of basis function j at point q, times the weight."""
@@ -162,7 +162,7 @@ class StagedProgram(CellProgram):
         with self.code.shared_loop("q", test.size * trial.size):
             for (a, b), entry in entries.items():
                 index = f"q / {trial.size}, {a}, q % {trial.size}, {b}"
-                self.code.write(f"sink({index}, {self.code.value(entry)});")
+                self.code.write(f"sink({self.code.value(entry)}, {index});")
 
 
 def _size(table: Table, axes: int) -> int:

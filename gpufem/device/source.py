@@ -27,4 +27,5 @@ def expand(text: str, target: str, dtype: str, reproducible: bool) -> str:
 
     real = "double" if dtype == "float64" else "float"
     types = f"typedef {real} real;\ntypedef {'long long' if reproducible else 'double'} Sum;\n"
+    types += f"constexpr bool REPRODUCIBLE = {str(reproducible).lower()};\n"
     return _INCLUDE.sub(paste, f'{types}#include "target/base.cuh"\n{text}')

@@ -4,6 +4,7 @@ from gpufem.fem.assemble import assemble, assemble_load, assemble_operator, bili
 from gpufem.fem.conditions import DirichletBC, condition_list
 from gpufem.fem.constant import Constant
 from gpufem.fem.function import Function
+from gpufem.fem.interpolation import Interpolant
 from gpufem.fem.lifting import lifted
 from gpufem.fem.space import FunctionSpace
 
@@ -12,6 +13,7 @@ __all__ = [
     "DirichletBC",
     "Function",
     "FunctionSpace",
+    "Interpolant",
     "assemble",
     "assemble_load",
     "assemble_operator",

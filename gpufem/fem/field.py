@@ -18,7 +18,7 @@ class Field(ufl.Coefficient):
         if not isinstance(name, str | None):
             raise FormError(f"A Function's name must be text, not {name!r}.")
         super().__init__(space)
-        self.space, self.name = space, name or "u"
+        self.space, self.name = space, name or f"f{self.count()}"
         with memory_guard("making a Function"):
             self._local = space.layout.vector()
 

@@ -29,15 +29,15 @@ class Interpolant:
         if self._device.holds(value) and value.size <= space.basis.block:
             value = to_numpy(value)
         if callable(value) and not isinstance(value, ufl.classes.Expr | ufl.Form):
-            self._evaluate = self._from_callable(value)
+            self.unchecked = self._from_callable(value)
         elif isinstance(value, Constant) or _is_numbers(value):
-            self._evaluate = self._from_numbers(value)
+            self.unchecked = self._from_numbers(value)
         else:
-            self._evaluate = self._from_expression(value)
+            self.unchecked = self._from_expression(value)
 
     def evaluate(self) -> Array:
         """The present values, one row for each node. Collective."""
-        values, mesh = self._evaluate(), self._space.mesh
+        values, mesh = self.unchecked(), self._space.mesh
         bad = ~self._device.xp.isfinite(values).all(axis=1)
         if mesh.comm.any(bad.any()):
             places = to_numpy(node_coordinates(mesh, self._space.numbering, self._nodes)[bad][:1])

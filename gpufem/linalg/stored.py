@@ -53,7 +53,7 @@ class StoredMatrix(Operator):
         """Replace the entries, in the same memory."""
         connectivity, sink = self.test.connectivity, self.cell_sink
         for array in self.arrays:
-            array.fill(0)
+            self.device.kernels("vectors.cu")["clear"](array.size, array.size, array)
         if not self.device.reproducible:
             fill(sink, connectivity.schedule)
             return

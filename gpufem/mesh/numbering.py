@@ -53,6 +53,17 @@ class Numbering(Connectivity):
         self.first_cell, self.basis = first_cell, basis
         self.labels = used  # of each node
 
+    def global_ids(self, mesh: Mesh) -> Array:
+        """Numbers that no partition changes: the vertices keep theirs, and other nodes follow."""
+        if self.basis.discontinuous:
+            return self.keys
+        highest = int(mesh.vertex_ids.max()) if len(mesh.cells) else 0
+        ids = self.keys + (mesh.comm.reduce(highest, "max") + 1)
+        corners = mesh.reference.vertex_weights(self.basis).argmax(axis=0)
+        for vertex, node in enumerate(corners.tolist()):
+            ids[self.nodes[:, node]] = mesh.vertex_ids[mesh.cells[:, vertex]]
+        return ids
+
 
 def _share(mesh: Mesh, nodes: Array, first_cell: Array, keys: Array) -> tuple[Array, Array, int, int]:
     """The order interior, shared, ghost; the ghosts' owners; the interior and the owned counts.

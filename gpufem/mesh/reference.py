@@ -55,6 +55,12 @@ class ReferenceCell:
         frames = basix.cell.facet_jacobians(kind), basix.cell.facet_outward_normals(kind)[:, :, None]
         return np.sign(np.linalg.det(np.concatenate(frames, axis=2))).astype(np.int8)
 
+    @cached_property
+    def odd_turns(self) -> np.ndarray:
+        """For each code of `sort_vertices` in kernels/geometry.cu, whether it mirrors the cell."""
+        came_from = np.arange(256)[:, None] >> 2 * np.arange(self.vertices) & 3
+        return np.triu(came_from[:, :, None] > came_from[:, None, :]).sum(axis=(1, 2)) % 2 == 1
+
     def vertex_weights(self, basis: Basis) -> np.ndarray:
         """Each node of a basis as a weighted mean of the vertices."""
         weights = Basis(self.name, 1).tabulate(basis.nodes.flattened())[0][0]

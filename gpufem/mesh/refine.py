@@ -35,7 +35,8 @@ _DIAGONALS = ([0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2])  # relabellings that pic
 def _children(name: str, vertices: tuple[int, ...]) -> np.ndarray:
     """The children of the entity with these vertices, as the cell's nodes of degree 2."""
     cell = reference_cell(name)
-    supports = [frozenset(np.flatnonzero(row).tolist()) for row in cell.vertex_weights(Basis(name, 2))]
+    weights = cell.vertex_weights(Basis(name, 2))
+    supports = [frozenset(np.flatnonzero(row).tolist()) for row in weights]
     size = len(vertices)
     if cell.simplex:
         spans = [[list(map(int, pair)) for pair in child.split()] for child in _CHILDREN[size]]
@@ -45,10 +46,12 @@ def _children(name: str, vertices: tuple[int, ...]) -> np.ndarray:
             [[k for k in range(size) if (k ^ c) & ~(w ^ c) == 0] for w in range(size)]
             for c in range(size)
         ]
-    return np.array(
-        [[supports.index(frozenset(vertices[k] for k in span)) for span in child] for child in spans],
-        np.int32,
-    )
+    nodes = [[supports.index(frozenset(vertices[k] for k in span)) for span in child] for child in spans]
+    if cell.simplex and size == cell.vertices:
+        for child in nodes:
+            if np.linalg.det(weights[child]) < 0:
+                child[:2] = child[1::-1]
+    return np.array(nodes, np.int32)
 
 
 def refined(mesh: Mesh) -> tuple[Piece, Tags]:
@@ -61,12 +64,13 @@ def refined(mesh: Mesh) -> tuple[Piece, Tags]:
     points = device.empty((layout.local, mesh.geometric_dimension), np.float64)
     points[: layout.owned] = node_coordinates(mesh, numbering, slice(layout.owned))
     layout.blocked(points.shape[1]).update(points)
-    # Old vertices keep their numbers, and new ones follow in the order of their keys.
-    ids = numbering.keys + mesh.comm.reduce(int(mesh.vertex_ids.max()) + 1 if len(nodes) else 0, "max")
-    corners = [_children(reference.name, (v,)).item() for v in range(reference.vertices)]
-    ids[nodes[:, device.asarray(corners)]] = mesh.vertex_ids[mesh.cells]
+    ids = numbering.global_ids(mesh)
 
     cells = _split(mesh, reference, nodes[:owned], points)
+    if reference.simplex:
+        # Children are oriented as their parent was given, before its vertices were sorted.
+        mirrored = xp.flatnonzero(device.asarray(reference.odd_turns)[mesh.turn[:owned]])
+        cells[mirrored, :, :2] = cells[mirrored, :, 1::-1]
     kept = device.zeros(layout.local, bool)
     kept[nodes[:owned]] = True
     order = xp.flatnonzero(kept)

@@ -3,7 +3,8 @@
 from gpufem.parallel.comm import Comm
 from gpufem.parallel.directory import Directory
 from gpufem.parallel.layout import Layout
+from gpufem.parallel.ordering import global_places, in_order
 from gpufem.parallel.sums import Sums
 from gpufem.parallel.world import communicator
 
-__all__ = ["Comm", "Directory", "Layout", "Sums", "communicator"]
+__all__ = ["Comm", "Directory", "Layout", "Sums", "communicator", "global_places", "in_order"]

@@ -11,11 +11,12 @@ typedef unsigned long long u64;
 #define CONSTEXPR constexpr
 #define OUTLINED static __attribute__((noinline))
 #define OPTIONAL
-#define ROLLED
 #ifdef __clang__
 #define UNROLL _Pragma("unroll")
+#define ROLLED _Pragma("nounroll")
 #else
 #define UNROLL _Pragma("GCC unroll 1024")
+#define ROLLED _Pragma("GCC unroll 1")
 #endif
 
 extern "C" int sched_yield();

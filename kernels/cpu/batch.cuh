@@ -18,6 +18,11 @@ static DEVICE T from_lanes(F f) {
 }
 static DEVICE T splat(real value) { return value - T{}; }
 static DEVICE real lane(T value, int l) { return value[l]; }
+static DEVICE bool any_lane(decltype(T{} < T{}) condition) {
+  auto any = condition[0];
+  UNROLL for (int l = 1; l < LANES; ++l) any |= condition[l];
+  return any;
+}
 static DEVICE T load(const real* p) {
   T value;
   __builtin_memcpy(&value, p, sizeof value);
@@ -34,40 +39,56 @@ namespace math { ALL_MATH }
 
 constexpr int tile_size(int /*team*/) { return LANES; }
 
-// The spare lanes of the last batch repeat its last cell, and add zeros.
+// The cells of the items from `first` on. Spare lanes repeat the last one before `end`.
 struct Batch {
   static constexpr int team = 1;
-  static constexpr bool by_row = false;
   i64 cell[LANES];
-  decltype(T{} < T{}) active;
+  int count;
 
+  DEVICE Batch(const int* list, i64 first, i64 end) : count(end - first < LANES ? end - first : LANES) {
+    if (__builtin_expect(!list && count == LANES, 1)) {
+      UNROLL for (int l = 0; l < LANES; ++l) cell[l] = first + l;
+      return;
+    }
+    UNROLL for (int l = 0; l < LANES; ++l) {
+      const i64 item = first + (l < count ? l : count - 1);
+      cell[l] = list ? list[item] : item;
+    }
+  }
   template <int N, class F>
   DEVICE void each(F f) const {
     for (int k = 0; k < N; ++k) f(k);
   }
-  template <class Address>
-  DEVICE void scatter(Address address, T value) const {
-    value = (T)((decltype(active))value & active);
-    UNROLL for (int l = 0; l < LANES; ++l) *address(l) += value[l];
+  template <class F>
+  DEVICE void each_cell(F f) const {
+    i64 cells[LANES];  // indexing `cell` by a variable would push it out of the registers
+    UNROLL for (int l = 0; l < LANES; ++l) cells[l] = cell[l];
+    ROLLED for (int l = 0; l < count; ++l) f(cells[l], l);
   }
-  template <class Address>
-  DEVICE void add(Address address, T value) const { scatter(address, value); }
-  DEVICE bool writes(int l) const { return active[l]; }
 };
 
 template <int WANTED_TEAM, int SCRATCH, class F>
 static DEVICE void for_each_batch(i64 n, const int* list, const int* schedule, real* workspace, F f) {
   T* scratch = (T*)(((u64)workspace + sizeof(T) - 1) / sizeof(T) * sizeof(T)) + (i64)thread * SCRATCH;
-  const T lanes = from_lanes([](int l) INLINE { return (real)l; });
   Chunks chunks(n, schedule);
   for (Range range; chunks.next(range);)
-    for (i64 first = range.begin; first < range.end; first += LANES) {
-      Batch batch;
-      batch.active = lanes < splat(range.end - first);
-      UNROLL for (int l = 0; l < LANES; ++l) {
-        const i64 item = first + l < range.end ? first + l : range.end - 1;
-        batch.cell[l] = list ? list[item] : item;
+    for (i64 first = range.begin; first < range.end; first += LANES) f(Batch(list, first, range.end), scratch);
+}
+
+// Computes several batches and then scatters them: a scatter that had to wait for its batch's
+// long chain of arithmetic would stop the processor from running ahead.
+template <int OUTPUTS, class Compute, class Scatter>
+static DEVICE void for_each_cell(i64 n, const int* list, const int* schedule, Compute compute, Scatter scatter) {
+  constexpr int BATCHES = OUTPUTS <= 16 ? 16 : 4;
+  T s[BATCHES][OUTPUTS];
+  Chunks chunks(n, schedule);
+  for (Range range; chunks.next(range);)
+    for (i64 first = range.begin; first < range.end; first += BATCHES * LANES) {
+      const unsigned count = range.end - first < BATCHES * LANES ? range.end - first : BATCHES * LANES;
+      ROLLED for (unsigned k = 0; k < count; k += LANES) compute(Batch(list, first + k, range.end), s[k / LANES]);
+      ROLLED for (unsigned k = 0; k < count; ++k) {
+        const real* own = (const real*)s[k / LANES] + k % LANES;
+        scatter(list ? list[first + k] : first + k, [&](int output) INLINE { return own[output * LANES]; });
       }
-      f(batch, scratch);
     }
 }

@@ -9,6 +9,7 @@ DEVICE T splat(real value) { return value; }
 DEVICE real lane(T value, int) { return value; }
 template <class F>
 DEVICE T from_lanes(F f) { return f(0); }
+DEVICE bool any_lane(bool condition) { return condition; }
 DEVICE T load(const real* p) { return *p; }
 
 CONSTEXPR int tile_size(int team) { return team == 1 ? WARP : 1; }
@@ -18,7 +19,6 @@ CONSTEXPR int tile_size(int team) { return team == 1 ? WARP : 1; }
 template <int TEAM>
 struct Batch {
   static constexpr int team = TEAM;
-  static constexpr bool by_row = false;
   i64 cell[LANES];
   int rank;
   bool active;
@@ -29,17 +29,11 @@ struct Batch {
     ROLLED for (int k = rank; k < N; k += TEAM) f(k);
     if (TEAM > 1) __syncthreads();
   }
-  // Adds to an address that other cells add to.
-  template <class Address>
-  DEVICE void scatter(Address address, T value) const {
-    if (active) atomicAdd(address(0), value);
+  // f(cell, lane) for each real cell.
+  template <class F>
+  DEVICE void each_cell(F f) const {
+    if (active) f(cell[0], 0);
   }
-  // Adds to an address that belongs to this cell alone.
-  template <class Address>
-  DEVICE void add(Address address, T value) const {
-    if (active) *address(0) += value;
-  }
-  DEVICE bool writes(int) const { return active; }
 };
 
 // Fewer and larger teams, until a block's scratch fits in shared memory.
@@ -63,9 +57,19 @@ DEVICE void for_each_batch(i64 n, const int* list, const int* /*schedule*/, real
   }
   for (i64 first = (i64)blockIdx.x * CELLS; first < n; first += (i64)gridDim.x * CELLS) {
     const bool active = first + slot < n;
-    if (TEAM == 1 && !active) return;
     const i64 item = active ? first + slot : n - 1;
     const Batch<TEAM> batch{{list ? list[item] : item}, (int)threadIdx.x % TEAM, active};
     f(batch, scratch);
   }
+}
+
+// A thread for each cell: compute(batch, s) leaves OUTPUTS numbers, and scatter(cell, s) reads s(k).
+template <int OUTPUTS, class Compute, class Scatter>
+DEVICE void for_each_cell(i64 n, const int* list, const int* /*schedule*/, Compute compute, Scatter scatter) {
+  for_each(n, [&](i64 item) {
+    const Batch<1> batch{{list ? list[item] : item}, 0, true};
+    T s[OUTPUTS];
+    compute(batch, s);
+    scatter(batch.cell[0], [&](int k) { return s[k]; });
+  });
 }

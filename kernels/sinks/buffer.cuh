@@ -7,11 +7,8 @@ template <class Form>
 struct Sink {
   real* buffer;
 
-  template <class Cells>
-  DEVICE void operator()(const Cells& batch, int i, int a, int j, int b, T value) const {
-    batch.add([&](int l) INLINE {
-      const i64 row = (batch.cell[l] * Form::NODES + i) * Form::COMPONENTS + a;
-      return buffer + (row * Form::TRIAL_NODES + j) * Form::TRIAL_COMPONENTS + b;
-    }, value);
+  DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
+    const i64 row = (cell * Form::NODES + i) * Form::COMPONENTS + a;
+    buffer[(row * Form::TRIAL_NODES + j) * Form::TRIAL_COMPONENTS + b] += value;
   }
 };

@@ -11,13 +11,10 @@ struct Sink {
   const Slot* slots;
   real* values;
 
-  template <class Cells, class Number>
-  DEVICE void operator()(const Cells& batch, int i, int a, int j, int b, Number value) const {
+  DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
     constexpr int N = Form::NODES, M = Form::TRIAL_NODES;
-    batch.scatter([&](int l) INLINE {
-      const i64 cell = batch.cell[l];
-      const i64 block = start[nodes[cell * N + i]] + slots[tiled<tile_size(SLOT_TEAM), N * M>(cell, i * M + j)];
-      return values + (block * Form::COMPONENTS + a) * Form::TRIAL_COMPONENTS + b;
-    }, value);
+    const Slot slot = slots[tiled<tile_size(SLOT_TEAM), N * M>(cell, i * M + j)];
+    const i64 block = start[nodes[cell * N + i]] + slot;
+    scatter_add(values + (block * Form::COMPONENTS + a) * Form::TRIAL_COMPONENTS + b, value);
   }
 };

@@ -11,15 +11,12 @@ struct Sink {
   const int* nodes;
   real *diagonal, *values;
 
-  template <class Cells, class Number>
-  DEVICE void operator()(const Cells& batch, int i, int a, int j, int b, Number value) const {
+  DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
     const int row = i * Form::COMPONENTS + a, column = j * Form::TRIAL_COMPONENTS + b;
     if (SQUARE && row == column) {
-      batch.scatter([&](int l) INLINE {
-        return diagonal + (i64)nodes[batch.cell[l] * Form::NODES + i] * Form::COMPONENTS + a;
-      }, value);
+      scatter_add(diagonal + (i64)nodes[cell * Form::NODES + i] * Form::COMPONENTS + a, value);
     } else if (!SYMMETRIC || row < column) {
-      batch.add([&](int l) INLINE { return values + entry(batch.cell[l], row, column); }, value);
+      values[entry(cell, row, column)] += value;
     }
   }
 };

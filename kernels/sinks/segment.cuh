@@ -13,22 +13,19 @@ struct Sink {
   i64 segments;
   real *diagonal, *values;
 
-  template <class Cells, class Number>
-  DEVICE void operator()(const Cells& batch, int i, int a, int j, int b, Number value) const {
+  DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
     constexpr int N = Form::NODES, B = Form::COMPONENTS;
-    const auto slot = [&](i64 cell, int row, int column) INLINE {
-      return slots[tiled<tile_size(SLOT_TEAM), N * N>(cell, row * N + column)];
+    const i64 row = nodes[cell * N + i], column = nodes[cell * N + j];
+    if (i == j) return scatter_add(diagonal + (row * B + a) * B + b, value);
+    const auto slot = [&](int from, int to) INLINE {
+      return slots[tiled<tile_size(SLOT_TEAM), N * N>(cell, from * N + to)];
     };
-    // Of an entry and its mirror image, one is enough: for a row's thread, the one that it owns.
-    const i64 only = batch.cell[0];
-    if (SYMMETRIC && (Cells::by_row ? slot(only, i, j) < slot(only, i, i) : i > j)) return;
-    batch.scatter([&](int l) INLINE {
-      const i64 cell = batch.cell[l], row = nodes[cell * N + i], column = nodes[cell * N + j];
-      if (i == j) return diagonal + (row * B + a) * B + b;
-      const bool upper = slot(cell, i, j) > slot(cell, i, i);
-      const i64 segment = upper ? first[row] + slot(cell, i, j) : first[column] + slot(cell, j, i);
-      const i64 block = SYMMETRIC || upper ? segment : segments + segment;
-      return values + block * B * B + (upper ? a * B + b : b * B + a);
-    }, value);
+    // Of an entry and its mirror image, one is enough. In reproducible mode a row's thread calls,
+    // and takes the one in its own segments.
+    const bool upper = REPRODUCIBLE ? slot(i, j) > slot(i, i) : row < column;
+    if (SYMMETRIC && (REPRODUCIBLE ? !upper : i > j)) return;
+    const i64 segment = first[upper ? row : column] + (upper ? slot(i, j) : slot(j, i));
+    const i64 block = SYMMETRIC || upper ? segment : segments + segment;
+    scatter_add(values + block * B * B + (upper ? a * B + b : b * B + a), value);
   }
 };

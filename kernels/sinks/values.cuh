@@ -9,12 +9,8 @@ struct Sink {
   const int *nodes, *first_cell;
   real* values;
 
-  template <class Cells>
-  DEVICE void operator()(const Cells& batch, int i, int a, T value) const {
-    UNROLL for (int l = 0; l < LANES; ++l) {
-      const i64 node = nodes[batch.cell[l] * Form::NODES + i];
-      if (batch.writes(l) && first_cell[node] == batch.cell[l])
-        values[node * Form::COMPONENTS + a] = lane(value, l);
-    }
+  DEVICE void operator()(i64 cell, int i, int a, real value) const {
+    const i64 node = nodes[cell * Form::NODES + i];
+    if (first_cell[node] == cell) values[node * Form::COMPONENTS + a] = value;
   }
 };

@@ -8,10 +8,7 @@ struct Sink {
   const int* nodes;
   real* vector;
 
-  template <class Cells>
-  DEVICE void operator()(const Cells& batch, int i, int a, T value) const {
-    batch.scatter([&](int l) INLINE {
-      return vector + (i64)nodes[batch.cell[l] * Form::NODES + i] * Form::COMPONENTS + a;
-    }, value);
+  DEVICE void operator()(i64 cell, int i, int a, real value) const {
+    scatter_add(vector + (i64)nodes[cell * Form::NODES + i] * Form::COMPONENTS + a, value);
   }
 };

@@ -1,0 +1,86 @@
+"""VTK's XML format for unstructured grids, as one file from any number of ranks."""
+
+import base64
+import math
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from gpufem.errors import Error
+from gpufem.io.atomic import replacing
+from gpufem.io.grid import Grid
+from gpufem.io.vtk_cells import cell_type
+from gpufem.mesh import Mesh
+from gpufem.parallel import in_order
+
+_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_KINDS = {"f": "Float", "i": "Int", "u": "UInt"}
+_CHUNK = 2**20
+
+
+def write_vtu(path: Path, mesh: Mesh, grid: Grid) -> None:
+    """Not through meshio, which needs the whole grid on one rank and does not escape names."""
+    comm, size = mesh.comm, grid.cells.shape[1]
+    for name in (*grid.point_data, *grid.cell_data):
+        if _NOT_XML.search(name):
+            raise Error(f"The name {name!r} holds a control character, which XML cannot store.")
+    points, cells = comm.reduce(len(grid.points)), mesh.num_cells
+    index = np.dtype(np.int32 if cells * size < 2**31 else np.int64)
+    spans = [(start, min(start + _CHUNK, cells)) for start in range(0, cells, _CHUNK)]
+    kind = cell_type(mesh.reference.name, grid.degree)
+
+    with replacing(comm, path) as append:
+
+        def field(name: str, values: np.ndarray, places: np.ndarray, count: int) -> None:
+            values = _padded(values, mesh.geometric_dimension)
+            width = math.prod(values.shape[1:])
+            _array(append, name, values.dtype, count, width, in_order(comm, places, values))
+
+        append(
+            '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+            'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
+            f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n<Points>\n'.encode()
+        )
+        padding = (0, 0), (0, 3 - grid.points.shape[1])
+        field("Points", np.pad(grid.points, padding), grid.point_places, points)
+        append(b"</Points>\n<Cells>\n")
+        _array(append, "connectivity", index, cells * size, 1, in_order(comm, grid.cell_places, grid.cells))
+        _array(append, "offsets", index, cells, 1, (np.arange(a + 1, b + 1) * size for a, b in spans))
+        _array(append, "types", np.dtype(np.uint8), cells, 1, (np.full(b - a, kind) for a, b in spans))
+        append(b"</Cells>\n<PointData>\n")
+        for name, values in grid.point_data.items():
+            field(name, values, grid.point_places, points)
+        append(b"</PointData>\n<CellData>\n")
+        for name, values in grid.cell_data.items():
+            field(name, values, grid.cell_places, cells)
+        append(b"</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def _padded(values: np.ndarray, dim: int) -> np.ndarray:
+    """ParaView knows vectors and tensors in three dimensions only."""
+    if values.shape[1:] not in ((dim,), (dim, dim)):
+        return values
+    return np.pad(values, [(0, 0)] + [(0, 3 - dim)] * (values.ndim - 1))
+
+
+def _array(
+    append: Callable[[bytes], None],
+    name: str,
+    dtype: np.dtype,
+    count: int,
+    width: int,
+    chunks: Iterable[np.ndarray],
+) -> None:
+    kind = f"{_KINDS[dtype.kind]}{8 * dtype.itemsize}"
+    components = f' NumberOfComponents="{width}"' if width > 1 else ""
+    append(f'<DataArray type="{kind}" Name={quoteattr(name)}{components} format="binary">'.encode())
+    pending = (count * width * dtype.itemsize).to_bytes(8, "little")
+    for chunk in chunks:
+        pending += chunk.astype(dtype.newbyteorder("<")).tobytes()
+        whole = len(pending) - len(pending) % 3  # base64 may pad only at the very end
+        append(base64.b64encode(memoryview(pending)[:whole]))
+        pending = pending[whole:]
+    append(base64.b64encode(pending) + b"</DataArray>\n")
