@@ -18,6 +18,8 @@ from tests.virtual_gpu import (
     seed,
 )
 
+pytestmark = pytest.mark.once
+
 SOURCE = r"""
 typedef double real;
 #define KERNEL extern "C" __global__ void

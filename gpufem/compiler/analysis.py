@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral as Whole
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import has_type
@@ -67,7 +67,9 @@ def analyse_form(form: Any) -> list[Integral]:
                 "only those over cells (dx) and boundary facets (ds) are."
             )
         if integral.subdomain_data() is not None:
-            raise FormError("Measures take no subdomain_data; use mesh.dx(region) or mesh.ds(region).")
+            raise FormError(
+                "Measures take no subdomain_data; use mesh.dx(region) or mesh.ds(region)."
+            )
         key = integral.integral_type(), integral.subdomain_id(), *_quadrature(integral.metadata())
         groups[key].append(integral.integrand())
     return [
@@ -85,9 +87,9 @@ def _quadrature(metadata: dict[str, Any]) -> tuple[int | None, str]:
     for name in metadata:
         check_choice("measure option", name, ("quadrature_degree", "quadrature_rule"), FormError)
     degree = metadata.get("quadrature_degree")
-    if degree is not None and (not isinstance(degree, Whole) or degree < 0):
+    if degree is not None and (not isinstance(degree, int | np.integer) or degree < 0):
         raise FormError(f"A quadrature degree must be a whole number, 0 or more, not {degree!r}.")
-    return degree, metadata.get("quadrature_rule", "default")
+    return None if degree is None else int(degree), metadata.get("quadrature_rule", "default")
 
 
 @contextmanager
@@ -142,7 +144,9 @@ def _integrate(
         scale = FacetJacobianDeterminant(mesh) if tdim > 1 else ufl.as_ufl(1)
         make_rule, dim = facet_rule, tdim - 1
     if degree is None:
-        degree = sum(map(estimate_total_polynomial_degree, (expression, apply_geometry_lowering(scale))))
+        degree = sum(
+            map(estimate_total_polynomial_degree, (expression, apply_geometry_lowering(scale)))
+        )
     if (degree // 2 + 1) ** dim > _MOST_POINTS:
         raise FormError(
             f"A quadrature degree of {degree} needs too many points. Choose a lower one, "

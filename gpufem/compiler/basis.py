@@ -39,7 +39,9 @@ class Basis:
             basix.LagrangeVariant[self.variant],
             discontinuous=self.discontinuous,
         )
-        return element, np.arange(element.dim) if cell == self.cell else element.points[:, 0].argsort()
+        return element, np.arange(element.dim) if cell == self.cell else element.points[
+            :, 0
+        ].argsort()
 
     @cached_property
     def nodes(self) -> Rule:
@@ -84,6 +86,8 @@ def basis_of(element: Any) -> Basis:
             f"The element {element} is not supported. Use Lagrange elements, continuous or not, "
             "with a shape for vectors."
         )
-    variant = scalar.lagrange_variant.name
+    # The variants place their nodes alike up to degree 2, where one name lets them share kernels.
+    even = scalar.degree <= 2 and scalar.lagrange_variant.name in ("equispaced", "gll_isaac")
+    variant = Basis.variant if even else scalar.lagrange_variant.name
     block = element.reference_value_size
     return Basis(scalar.cell_type.name, scalar.degree, scalar.discontinuous, variant, block)

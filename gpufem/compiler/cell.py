@@ -73,7 +73,9 @@ class CellProgram(ABC):
     def reference_tensor(self, test: Term, trial: Term) -> np.ndarray:
         """The integrals of all pairs of basis functions, as one row for each facet."""
         flat = self.rule.flattened()
-        (rows,), (columns,) = (self.fields[t.field].tabulate(flat, t.derivative) for t in (test, trial))
+        (rows,), (columns,) = (
+            self.fields[t.field].tabulate(flat, t.derivative) for t in (test, trial)
+        )
         tensor = (rows * self.weights[:, None]).transpose(0, 2, 1) @ columns
         return tensor.reshape(len(tensor), -1)
 
@@ -114,7 +116,7 @@ class CellProgram(ABC):
             weights = self.code.columns((end - start)[:, None])
             return self.code.combine(weights, self.node_values(COORDINATES, index[1]))
         if quantity == "CellCoordinate":
-            values = self.rule.points[:, :, *index]
+            values = self.rule.points[:, :, index[0]]
         elif quantity == "CellFacetJacobian":
             values = basix.cell.facet_jacobians(cell)[:, None, *index]
         elif quantity == "ReferenceNormal":

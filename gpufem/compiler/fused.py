@@ -23,7 +23,7 @@ class FusedProgram(CellProgram):
         ]
 
     def vector(self, products: Products) -> None:
-        entries = {
+        entries: dict[tuple[int, ...], Node] = {
             (i, a): entry
             for a, pairs in products.items()
             for i, entry in enumerate(self._integrate([(table, f) for (table,), f in pairs]))

@@ -97,7 +97,7 @@ def _ordered(a: Node, b: Node) -> tuple[Node, Node]:
 
 class Graph:
     def __init__(self) -> None:
-        self.nodes: dict[Hashable, Node] = {}
+        self.nodes: dict[Any, Node] = {}
         self.zero, self.one = self.literal(0), self.literal(1)
 
     def node(self, op: str, *args: Node, value: Any = None, level: Level | None = None) -> Node:

@@ -101,7 +101,9 @@ def _program(integrand: Integrand, variant: Variant, shape: tuple[int, ...]) -> 
     return StagedProgram(integrand.rule, integrand.fields)
 
 
-def _products(integrand: Integrand, variant: Variant, program: CellProgram, value: Node) -> Products:
+def _products(
+    integrand: Integrand, variant: Variant, program: CellProgram, value: Node
+) -> Products:
     products: Products = defaultdict(list)
     if variant == "functional":  # a linear form whose only test function is one
         one = Basis(integrand.fields[COORDINATES].cell, 0, discontinuous=True)
@@ -131,7 +133,8 @@ def module_text(kernels: Sequence[CellKernel], sink: str, prelude: str = "") -> 
         shape = ", ".join(f"{n} = {size}" for n, size in zip(names, kernel.shape, strict=False))
         outputs = len(set(kernel.outputs.values()))
         scatter = "".join(
-            f"    sink({', '.join(map(str, index))}, s({k}));\n" for index, k in kernel.outputs.items()
+            f"    sink({', '.join(map(str, index))}, s({k}));\n"
+            for index, k in kernel.outputs.items()
         )
         text += f"""
 struct Integral{number} {{

@@ -118,7 +118,7 @@ def _terminal(expr: Any, graph: Graph, names: dict[Any, Any], tdim: int) -> np.n
 
 def _operator(expr: Any, operands: list[Any], arrays: list[np.ndarray], graph: Graph) -> Any:
     first, array = operands[0], arrays[0]
-    if isinstance(expr, uc.Variable):
+    if isinstance(expr, uc.Variable | uc.Conj | uc.Real):
         return array
     if isinstance(expr, uc.ListTensor):
         return np.stack(arrays)

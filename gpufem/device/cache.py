@@ -46,7 +46,12 @@ class Cache:
             stacklevel=1,
         )
         folder, maker = Path(tempfile.mkdtemp(prefix="gpufem-")), os.getpid()
-        atexit.register(lambda: os.getpid() == maker and shutil.rmtree(folder, ignore_errors=True))
+
+        @atexit.register
+        def remove() -> None:
+            if os.getpid() == maker:  # not in a forked child
+                shutil.rmtree(folder, ignore_errors=True)
+
         return folder
 
     @contextmanager

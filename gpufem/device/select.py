@@ -61,5 +61,7 @@ def _gpu(chosen: settings.Settings, placement: Placement) -> Device | None:
     problem = f"There is an NVIDIA driver, but CuPy does not work ({cause}). {fix}"
     if chosen.device == "cuda":
         raise DeviceError(problem)
-    warnings.warn(f"{problem}. Running on the CPU; GPUFEM_DEVICE=cpu says so quietly.", stacklevel=1)
+    warnings.warn(
+        f"{problem}. Running on the CPU; GPUFEM_DEVICE=cpu says so quietly.", stacklevel=1
+    )
     return None

@@ -1,6 +1,12 @@
 """Spaces, functions, boundary conditions and assembly."""
 
-from gpufem.fem.assemble import assemble, assemble_load, assemble_operator, bilinear_side, kernel_source
+from gpufem.fem.assemble import (
+    assemble,
+    assemble_load,
+    assemble_operator,
+    bilinear_side,
+    kernel_source,
+)
 from gpufem.fem.conditions import DirichletBC, condition_list
 from gpufem.fem.constant import Constant
 from gpufem.fem.function import Function

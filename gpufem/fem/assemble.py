@@ -72,14 +72,22 @@ def _vanishes(form: Any) -> bool:
     return isinstance(form, int | float | ufl.ZeroBaseForm) and bool(form == 0)
 
 
-def assemble_load(form: Any, space: FunctionSpace, bcs: tuple[DirichletBC, ...], out: Array | None) -> Array:
+def assemble_load(
+    form: Any, space: FunctionSpace, bcs: tuple[DirichletBC, ...], out: Array | None
+) -> Array:
     layout, device = space.layout, space.mesh.device
     own = None if _vanishes(form) else compiled(form)
     if own is not None and [s.unknowns for s in own.spaces] != [space.unknowns]:
-        raise FormError("The right side must hold the left side's test function, and no trial function.")
+        raise FormError(
+            "The right side must hold the left side's test function, and no trial function."
+        )
     _check_conditions(bcs, space)
-    if out is not None and not (device.holds(out) and (out.shape, out.dtype) == ((layout.size,), device.real)):
-        raise FormError(f"out must be a device array of this rank's {layout.size} {device.real} values.")
+    if out is not None and not (
+        device.holds(out) and (out.shape, out.dtype) == ((layout.size,), device.real)
+    ):
+        raise FormError(
+            f"out must be a device array of this rank's {layout.size} {device.real} values."
+        )
     with memory_guard("assembling a vector"):
         # Not straight into `out`: that has no room for ghosts, and may be a coefficient's array.
         vector, constraints = layout.vector(), Constraints(space.unknowns, bcs)
@@ -94,12 +102,16 @@ def assemble_load(form: Any, space: FunctionSpace, bcs: tuple[DirichletBC, ...],
     return out
 
 
-def assemble_operator(form: CompiledForm, bcs: tuple[DirichletBC, ...], storage: str, out: Any) -> Operator:
+def assemble_operator(
+    form: CompiledForm, bcs: tuple[DirichletBC, ...], storage: str, out: Any
+) -> Operator:
     check_choice("storage", storage, _STORAGES, FormError)
     _check_conditions(bcs, *form.spaces)
     if out is not None:
         storage = _check_refill(form, storage, out)
-    advice = "storage='matrix-free' needs far less." if storage in _STORED else "Use a coarser mesh."
+    advice = (
+        "storage='matrix-free' needs far less." if storage in _STORED else "Use a coarser mesh."
+    )
     with memory_guard(f"assembling an operator in {storage} storage", advice):
         A = _empty(form, storage) if out is None else out
         A.symmetric, A.version, A.fixed = form.symmetric, A.version + 1, None
@@ -111,7 +123,9 @@ def assemble_operator(form: CompiledForm, bcs: tuple[DirichletBC, ...], storage:
             form.fill(A, form.inputs().read())
         if bcs:
             rows = Constraints(form.spaces[0].unknowns, bcs).mask()
-            A.constrain(rows, rows if A.square else Constraints(form.spaces[1].unknowns, bcs).mask())
+            A.constrain(
+                rows, rows if A.square else Constraints(form.spaces[1].unknowns, bcs).mask()
+            )
             A.fixed = rows if A.square else None
         lifting.remember(A, form)
     return A
@@ -132,7 +146,10 @@ def _check_refill(form: CompiledForm, storage: str, out: Any) -> str:
     if storage not in ("csr", out.storage):  # "csr" is also what no choice looks like
         raise FormError(f"out has the storage {out.storage!r}, not {storage!r}.")
     if isinstance(out, StoredMatrix) and out.halved and not form.symmetric:
-        raise FormError("out stores half of a symmetric matrix, and this form is not symmetric. Assemble it anew.")
+        raise FormError(
+            "out stores half of a symmetric matrix, and this form is not symmetric. "
+            "Assemble it anew."
+        )
     return out.storage
 
 

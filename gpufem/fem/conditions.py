@@ -45,12 +45,14 @@ def _nodes(space: FunctionSpace, region: Any) -> Array:
     marked = device.zeros(space.layout.local, bool)
     for dim, instances in selection.closure():
         local = device.asarray(reference.members(dim, supports))
-        marked[space.numbering.nodes[(instances // len(local))[:, None], local[instances % len(local)]]] = True
+        marked[
+            space.numbering.nodes[(instances // len(local))[:, None], local[instances % len(local)]]
+        ] = True
     nodes = device.xp.flatnonzero(marked[: space.layout.owned])
     if not mesh.comm.any(len(nodes)):
         raise MeshError(
-            f"The condition's region {selection.region} matches nothing. A predicate should compare "
-            f"with a tolerance, as numpy.isclose does. The mesh's regions are: "
+            f"The condition's region {selection.region} matches nothing. A predicate should "
+            f"compare with a tolerance, as numpy.isclose does. The mesh's regions are: "
             f"{', '.join(map(repr, mesh.regions))}."
         )
     return nodes

@@ -14,7 +14,9 @@ class Field(ufl.Coefficient):
 
     def __init__(self, space: FunctionSpace, name: str | None = None) -> None:
         if not isinstance(space, FunctionSpace):
-            raise FormError(f"A Function needs a gpufem FunctionSpace, not a {type(space).__name__}.")
+            raise FormError(
+                f"A Function needs a gpufem FunctionSpace, not a {type(space).__name__}."
+            )
         if not isinstance(name, str | None):
             raise FormError(f"A Function's name must be text, not {name!r}.")
         super().__init__(space)

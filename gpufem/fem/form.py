@@ -20,7 +20,9 @@ from gpufem.parallel import Sums
 def compiled(form: Any) -> "CompiledForm":
     """Collective the first time; the form then remembers it."""
     if not isinstance(form, ufl.Form):
-        hint = " Multiply it by a measure, such as dx." if isinstance(form, ufl.classes.Expr) else ""
+        hint = (
+            " Multiply it by a measure, such as dx." if isinstance(form, ufl.classes.Expr) else ""
+        )
         raise FormError(f"A UFL form is needed, not a {type(form).__name__}.{hint}")
     if "gpufem" not in form._cache:
         form._cache["gpufem"] = CompiledForm(form)
@@ -32,7 +34,9 @@ class CompiledForm:
 
     def __init__(self, form: Any) -> None:
         if form.empty():
-            raise FormError("The form has no integrals: all its terms have cancelled or dropped out.")
+            raise FormError(
+                "The form has no integrals: all its terms have cancelled or dropped out."
+            )
         self.mesh = mesh = form.integrals()[0].ufl_domain()
         if not isinstance(mesh, Mesh):
             raise FormError("The form must be written on a gpufem Mesh.")
@@ -42,7 +46,9 @@ class CompiledForm:
         except ValueError as error:
             raise FormError(f"The form's test or trial functions do not agree: {error}") from None
         if [argument.number() for argument in arguments] not in ([], [0], [0, 1]):
-            raise FormError("A form takes one test function and, only beside it, one trial function.")
+            raise FormError(
+                "A form takes one test function and, only beside it, one trial function."
+            )
         self.spaces: list[FunctionSpace] = [argument.ufl_function_space() for argument in arguments]
         if not all(isinstance(space, FunctionSpace) for space in self.spaces):
             raise FormError("Test and trial functions must come from a gpufem FunctionSpace.")
@@ -57,7 +63,9 @@ class CompiledForm:
     @cached_property
     def symmetric(self) -> bool:
         test, trial = self.spaces
-        return test.unknowns == trial.unknowns and all(i.integrand.symmetric for i in self.integrals)
+        return test.unknowns == trial.unknowns and all(
+            i.integrand.symmetric for i in self.integrals
+        )
 
     def inputs(self) -> Inputs:
         return Inputs(self.integrals)
@@ -73,7 +81,9 @@ class CompiledForm:
         by_cell, check = device.zeros(len(mesh.cells)), FiniteCheck(mesh, inputs)
         sink = device.xp.arange(len(mesh.cells), dtype=np.int32), by_cell
         for part in (0, 1):
-            self.program("functional").run(part, sink, unscheduled, inputs, first_bad=check.first_bad)
+            self.program("functional").run(
+                part, sink, unscheduled, inputs, first_bad=check.first_bad
+            )
         check.conclude()
         return Sums(mesh.comm, device).dot(mesh.owned_cells, by_cell, None)
 
@@ -91,7 +101,9 @@ class CompiledForm:
         check = None if operand else FiniteCheck(self.mesh, inputs)
 
         def scatter(part: int, nodes: Array, target: Array, schedule: Callable[..., Any]) -> None:
-            program.run(part, (nodes, target), schedule, inputs, operand, check.first_bad if check else None)
+            program.run(
+                part, (nodes, target), schedule, inputs, operand, check.first_bad if check else None
+            )
 
         space.numbering.add_into(vector, program.kernels[0].shape[1], parts, scatter)
         if check:

@@ -38,7 +38,9 @@ class Function(Field):
         with memory_guard("evaluating at points", "Pass fewer points at a time."):
             cells, reference = mesh.tree.locate(device.asarray(points))
             here = device.xp.flatnonzero(cells >= 0)
-            nodal = self.with_ghosts().reshape(-1, space.basis.block)[space.numbering.nodes[cells[here]]]
+            nodal = self.with_ghosts().reshape(-1, space.basis.block)[
+                space.numbering.nodes[cells[here]]
+            ]
             found, cell_ids = to_numpy(here), to_numpy(mesh.cell_ids[cells[here]])
             nodal, reference = to_numpy(nodal), to_numpy(reference[here])[:, : mesh.reference.dim]
 
@@ -54,7 +56,9 @@ class Function(Field):
         values = np.zeros((len(points), space.basis.block))
         if (own := lowest[found] == cell_ids).any():
             weights = space.basis.tabulate(point_rule(reference[own]))[0][0]
-            values[found[own]] = sum(w[:, None] * v for w, v in zip(weights.T, nodal[own].swapaxes(0, 1), strict=True))
+            values[found[own]] = sum(
+                w[:, None] * v for w, v in zip(weights.T, nodal[own].swapaxes(0, 1), strict=True)
+            )
         return comm.reduce(values).astype(device.real).reshape(shape + space.value_shape)
 
 

@@ -47,7 +47,9 @@ class Interpolant:
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if shape != self._space.value_shape:
-            raise FormError(f"The value has the shape {shape}, but the space's is {self._space.value_shape}.")
+            raise FormError(
+                f"The value has the shape {shape}, but the space's is {self._space.value_shape}."
+            )
 
     def _from_numbers(self, value: Any) -> Callable[[], Array]:
         constant = value if isinstance(value, Constant) else Constant(self._space.mesh, value)
@@ -57,7 +59,9 @@ class Interpolant:
 
         def evaluate() -> Array:
             values = self._device.empty(self._shape)
-            for k, number in enumerate(np.broadcast_to(constant.value.ravel(), self._shape[1]).tolist()):
+            for k, number in enumerate(
+                np.broadcast_to(constant.value.ravel(), self._shape[1]).tolist()
+            ):
                 values[:, k].fill(number)
             return values
 
@@ -89,14 +93,21 @@ class Interpolant:
         integral, numbering = analyse_expression(expression, mesh, space.basis), space.numbering
         cells = mesh.all_cells
         if not isinstance(self._nodes, slice):
-            cells = CellSet(device, mesh.interior_cells, device.xp.unique(numbering.first_cell[self._nodes]))
-        program, inputs = Program(mesh, [integral], [{0: cells}], "values", "values"), Inputs([integral])
+            cells = CellSet(
+                device, mesh.interior_cells, device.xp.unique(numbering.first_cell[self._nodes])
+            )
+        program, inputs = (
+            Program(mesh, [integral], [{0: cells}], "values", "values"),
+            Inputs([integral]),
+        )
 
         def evaluate() -> Array:
             values = device.empty((space.layout.local, self._shape[1]))
             inputs.read()
             for part in (0, 1):
-                program.run(part, (numbering.nodes, numbering.first_cell, values), unscheduled, inputs)
+                program.run(
+                    part, (numbering.nodes, numbering.first_cell, values), unscheduled, inputs
+                )
             return values[self._nodes]
 
         return evaluate

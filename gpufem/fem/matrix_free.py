@@ -46,7 +46,9 @@ class MatrixFree(Operator):
         y.fill(0)
         operand = Operand((TEST, TRIAL)[source], free, space.numbering.nodes)
         parts = space.layout.overlap(free)
-        self._form.add_to_vector("transpose" if transpose else "vector", y, self.inputs, operand, parts)
+        self._form.add_to_vector(
+            "transpose" if transpose else "vector", y, self.inputs, operand, parts
+        )
         if self._masks is not None:
             choose(size, size, self._masks[target], x if self.square else None, y, y)
 

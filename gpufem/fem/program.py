@@ -119,9 +119,20 @@ class Program:
                 if (own := cells.parts[part]).size == 0:
                     continue
                 if (k, facet, part) not in self._launches:
-                    self._launches[k, facet, part] = mesh.device.workspace(own.size, kernel.team, kernel.scratch)
+                    self._launches[k, facet, part] = mesh.device.workspace(
+                        own.size, kernel.team, kernel.scratch
+                    )
                 size, workspace = self._launches[k, facet, part]
-                launch(size, *own, schedule(cells, part), workspace, first_bad, *sink, tables[facet], *arguments)
+                launch(
+                    size,
+                    *own,
+                    schedule(cells, part),
+                    workspace,
+                    first_bad,
+                    *sink,
+                    tables[facet],
+                    *arguments,
+                )
 
 
 class FiniteCheck:
@@ -135,8 +146,11 @@ class FiniteCheck:
         """Collective."""
         mesh, cell = self._mesh, self.first_bad.item()
         if mesh.comm.any(cell != INDEX_LIMIT):
-            place = next(filter(None, mesh.comm.allgather(cell != INDEX_LIMIT and describe(mesh, cell))))
+            place = next(
+                filter(None, mesh.comm.allgather(cell != INDEX_LIMIT and describe(mesh, cell)))
+            )
             cause = self._inputs.fault(mesh) or (
-                "Look for a division by zero, an overflow, or a root or logarithm of a negative number."
+                "Look for a division by zero, an overflow, or a root or logarithm of a negative "
+                "number."
             )
             raise FormError(f"The form is not finite in {place}. {cause}")

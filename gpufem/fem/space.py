@@ -48,7 +48,9 @@ class FunctionSpace(ufl.FunctionSpace):
         if not shape or not isinstance(i, Integral) or not 0 <= i < shape[0]:
             raise FormError(f"A space of the shape {shape} has no component {i!r}.")
         scalar, size = self.ufl_element().sub_elements[0], math.prod(shape[1:])
-        part = FunctionSpace(self.mesh, basix.ufl.blocked_element(scalar, shape[1:]) if shape[1:] else scalar)
+        part = FunctionSpace(
+            self.mesh, basix.ufl.blocked_element(scalar, shape[1:]) if shape[1:] else scalar
+        )
         part.whole, part.place = self.whole, self.place[i * size : (i + 1) * size]
         return part
 
@@ -59,7 +61,9 @@ def _element(mesh: Mesh, family: Any, degree: Any, shape: Any) -> Any:
         if degree is not None or shape != ():
             raise FormError("An element has its own degree and shape; give neither beside it.")
         if family.cell.cellname != cell:
-            raise FormError(f"The element is for a {family.cell.cellname}, but the mesh's cell is the {cell}.")
+            raise FormError(
+                f"The element is for a {family.cell.cellname}, but the mesh's cell is the {cell}."
+            )
         return family
     check_choice("element family", family, _CONTINUOUS + _DISCONTINUOUS, FormError)
     discontinuous = family in _DISCONTINUOUS
@@ -69,10 +73,18 @@ def _element(mesh: Mesh, family: Any, degree: Any, shape: Any) -> Any:
             f"{degree!r}. Cellwise constants are FunctionSpace(mesh, 'DG', 0)."
         )
     shape = (shape,) if isinstance(shape, Integral) else shape
-    if not isinstance(shape, tuple | list) or not all(isinstance(n, Integral) and int(n) > 0 for n in shape):
-        raise FormError(f"A shape is a tuple of positive whole numbers, such as (3,), not {shape!r}.")
+    if not isinstance(shape, tuple | list) or not all(
+        isinstance(n, Integral) and int(n) > 0 for n in shape
+    ):
+        raise FormError(
+            f"A shape is a tuple of positive whole numbers, such as (3,), not {shape!r}."
+        )
     degree, dim = int(degree), mesh.reference.dim
     nodes = math.comb(degree + dim, dim) if mesh.reference.simplex else (degree + 1) ** dim
     if nodes > _MOST_NODES:
-        raise FormError(f"Degree {degree} gives {nodes:,} nodes in a cell; at most {_MOST_NODES:,} are supported.")
-    return basix.ufl.element("Lagrange", cell, degree, discontinuous=discontinuous, shape=tuple(map(int, shape)) or None)
+        raise FormError(
+            f"Degree {degree} gives {nodes:,} nodes in a cell; the limit is {_MOST_NODES:,}."
+        )
+    return basix.ufl.element(
+        "Lagrange", cell, degree, discontinuous=discontinuous, shape=tuple(map(int, shape)) or None
+    )

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from gpufem.errors import Error
 from gpufem.parallel import Comm
@@ -17,7 +18,7 @@ def replacing(comm: Comm, path: Path) -> Iterator[Callable[[bytes], None]]:
     """
     path = path.resolve()  # replace what a link points to, not the link
     partial = path.with_name(f".{path.name[:200]}.{os.urandom(4).hex()}.partial")
-    files = []
+    files: list[BinaryIO] = []
 
     def on_rank_0(action: Callable[[], object]) -> None:
         with comm.together():

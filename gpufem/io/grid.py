@@ -34,9 +34,11 @@ def common_grid(mesh: Mesh, functions: list[Function]) -> Grid:
     discontinuous = any(f.space.basis.discontinuous for f in nodal)
 
     def space(shape: tuple[int, ...]) -> FunctionSpace:
-        variant = basix.LagrangeVariant["equispaced" if degree > 2 else "gll_warped"]
+        variant = basix.LagrangeVariant.equispaced
         cell = mesh.reference.name
-        element = basix.ufl.element("P", cell, degree, variant, discontinuous=discontinuous, shape=shape or None)
+        element = basix.ufl.element(
+            "P", cell, degree, variant, discontinuous=discontinuous, shape=shape or None
+        )
         return FunctionSpace(mesh, element)
 
     lattice_space = space(())

@@ -58,7 +58,9 @@ def _read(path: Path) -> Any:
         raise
     except Exception as error:  # its readers fail on a damaged file in every possible way
         cause = f"{type(error).__name__}: {error}".removesuffix(": ")
-        raise MeshError(f"It cannot be read as a {formats[0]} file; is it whole? ({cause})") from error
+        raise MeshError(
+            f"It cannot be read as a {formats[0]} file; is it whole? ({cause})"
+        ) from error
 
 
 def _arrays(file: Any) -> tuple[np.ndarray, np.ndarray, str, list[tuple[Any, np.ndarray]]]:

@@ -35,7 +35,9 @@ def lattice(cell: str, degree: int) -> np.ndarray:
     if degree > 2:  # the order that VTK expects of its Lagrange cells in a file of version 1.0
         parts = parts.replace("11* 01*", "01* 11*")
     along = {"0": [0], "1": [degree], "*": range(1, degree)}
-    return np.array([p[::-1] for part in parts.split() for p in product(*(along[c] for c in part[::-1]))])
+    return np.array(
+        [p[::-1] for part in parts.split() for p in product(*(along[c] for c in part[::-1]))]
+    )
 
 
 def _simplex(vertices: int, degree: int) -> list[np.ndarray]:

@@ -40,16 +40,27 @@ def write_vtu(path: Path, mesh: Mesh, grid: Grid) -> None:
             _array(append, name, values.dtype, count, width, in_order(comm, places, values))
 
         append(
-            '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
-            'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
+            '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" '
+            'version="1.0" byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
             f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n<Points>\n'.encode()
         )
         padding = (0, 0), (0, 3 - grid.points.shape[1])
         field("Points", np.pad(grid.points, padding), grid.point_places, points)
         append(b"</Points>\n<Cells>\n")
-        _array(append, "connectivity", index, cells * size, 1, in_order(comm, grid.cell_places, grid.cells))
-        _array(append, "offsets", index, cells, 1, (np.arange(a + 1, b + 1) * size for a, b in spans))
-        _array(append, "types", np.dtype(np.uint8), cells, 1, (np.full(b - a, kind) for a, b in spans))
+        _array(
+            append,
+            "connectivity",
+            index,
+            cells * size,
+            1,
+            in_order(comm, grid.cell_places, grid.cells),
+        )
+        _array(
+            append, "offsets", index, cells, 1, (np.arange(a + 1, b + 1) * size for a, b in spans)
+        )
+        _array(
+            append, "types", np.dtype(np.uint8), cells, 1, (np.full(b - a, kind) for a, b in spans)
+        )
         append(b"</Cells>\n<PointData>\n")
         for name, values in grid.point_data.items():
             field(name, values, grid.point_places, points)

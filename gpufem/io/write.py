@@ -17,7 +17,9 @@ def write(path: str | os.PathLike[str], *functions: Function | Mesh) -> None:
         raise Error(f"write takes the path first, not a {type(path).__name__}.")
     check_choice("file extension", Path(path).suffix.lower(), (".vtu",))
     if not functions or not all(isinstance(f, Function | Mesh) for f in functions):
-        raise Error("write takes Functions or a Mesh. Interpolate an expression into a Function first.")
+        raise Error(
+            "write takes Functions or a Mesh. Interpolate an expression into a Function first."
+        )
     mesh, *others = (f if isinstance(f, Mesh) else f.space.mesh for f in functions)
     if any(other is not mesh for other in others):
         raise Error("The functions of one file must share their mesh.")

@@ -65,7 +65,10 @@ class Connectivity:
     def list_uses(self) -> tuple[Array, Array]:
         """For each node, where its uses start, and the uses: places in the flattened `nodes`."""
         device, size = self.device, self.nodes.size
-        kernel, counts = device.kernels("incidence.cu")["list_uses"], device.zeros(self.layout.local, np.int32)
+        kernel, counts = (
+            device.kernels("incidence.cu")["list_uses"],
+            device.zeros(self.layout.local, np.int32),
+        )
         kernel(size, size, self.nodes, counts, None, None)
         start, uses = device.offsets(counts), device.empty(size, np.int32)
         counts.fill(0)
@@ -77,7 +80,9 @@ class Connectivity:
         """The same, with each node's uses in global cell order."""
         start, uses = self.list_uses()
         count, width = self.layout.local, self.nodes.shape[1]
-        self.device.kernels("incidence.cu")["sort_uses"](count, count, width, self.cell_rank, start, uses)
+        self.device.kernels("incidence.cu")["sort_uses"](
+            count, count, width, self.cell_rank, start, uses
+        )
         return start, uses
 
     @cached_property

@@ -30,8 +30,15 @@ class CsrMatrix(StoredMatrix):
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
         pattern, count = self.pattern, self.rows.local
         self._product.kernels["constrain"](
-            count, count, self.square, pattern.start, pattern.columns, fixed_rows, fixed_columns, self.values
-        )  # fmt: skip
+            count,
+            count,
+            self.square,
+            pattern.start,
+            pattern.columns,
+            fixed_rows,
+            fixed_columns,
+            self.values,
+        )
 
     @cached_property
     def _product(self) -> "RowProduct":

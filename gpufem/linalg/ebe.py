@@ -48,7 +48,9 @@ class EbeMatrix(StoredMatrix):
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
         nodes = self.test.connectivity.nodes, self.trial.connectivity.nodes
-        self._kernels["constrain"](self._cells, self._cells, *nodes, fixed_rows, fixed_columns, self.values)
+        self._kernels["constrain"](
+            self._cells, self._cells, *nodes, fixed_rows, fixed_columns, self.values
+        )
         if self.square:
             self.device.xp.copyto(self._diagonal, 1, where=fixed_rows)
 
@@ -63,9 +65,18 @@ class EbeMatrix(StoredMatrix):
         def scatter(part: int, nodes: Array, vector: Array, schedule: Callable[..., Any]) -> None:
             size, workspace = self._launches[part]
             self._kernels["product"](
-                size, *cells.parts[part], schedule(cells, part), workspace, None,
-                transpose, source.connectivity.nodes, nodes, self.values, x, vector,
-            )  # fmt: skip
+                size,
+                *cells.parts[part],
+                schedule(cells, part),
+                workspace,
+                None,
+                transpose,
+                source.connectivity.nodes,
+                nodes,
+                self.values,
+                x,
+                vector,
+            )
 
         parts = (self.rows if transpose else self.columns).overlap(x)
         target.connectivity.add_into(y, target.block, parts, scatter)
@@ -93,4 +104,6 @@ class EbeMatrix(StoredMatrix):
         columns = xp.broadcast_to(self.trial.connectivity.nodes[:, None, :], shape).flatten()
         blocks = matrices.transpose(0, 1, 3, 2, 4).reshape(-1, a, b)
         own = xp.arange(len(self._diagonal), dtype=np.int32)
-        return join_triplets(xp, block_triplets(xp, rows, columns, blocks), (own, own, self._diagonal))
+        return join_triplets(
+            xp, block_triplets(xp, rows, columns, blocks), (own, own, self._diagonal)
+        )

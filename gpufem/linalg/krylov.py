@@ -52,7 +52,8 @@ class _Logged(Method):
         self, r: Array, z: Array, target: float, limit: int, step: Callable[..., None]
     ) -> History:
         """Repeat `step(before, now, squared target)`, starting from the products r.r and r.z."""
-        log, history = self._log, []
+        log = self._log
+        history: History = []
         log.fill(0)
         self.dot(r, r, log[0], _RR)
         self.dot(r, z, log[0], _RHO)
@@ -106,7 +107,9 @@ class BiCgStab(_Logged):
             M.apply(r, mr)
             self.A.apply(mr, t)
             self.sums.run(kernels["bicgstab_dots"], n, n, t, r, result=now[_TS:])
-            self.sums.run(kernels["bicgstab_residual"], *state, mp, mr, t, shadow, x, r, result=now[:_PQ])
+            self.sums.run(
+                kernels["bicgstab_residual"], *state, mp, mr, t, shadow, x, r, result=now[:_PQ]
+            )
             kernels["bicgstab_direction"](*state, r, v, p)
 
         shadow[...] = r
@@ -169,4 +172,8 @@ class Gmres(Method):
         self.sums.run(self._kernels["subtract"], self.n, *arguments, result=sums[-1:])
 
 
-NATIVE = {"cg": ConjugateGradients, "bicgstab": BiCgStab, "gmres": Gmres}
+NATIVE: dict[str, Callable[[Operator], Method]] = {
+    "cg": ConjugateGradients,
+    "bicgstab": BiCgStab,
+    "gmres": Gmres,
+}

@@ -40,7 +40,9 @@ class LibraryMethod(Method):
         with np.errstate(all="ignore"):
             return run(precondition, r, x, target, limit)
 
-    def _call(self, product: Callable[[Array], Array], r: Array, tolerance: float, **options: Any) -> Array:
+    def _call(
+        self, product: Callable[[Array], Array], r: Array, tolerance: float, **options: Any
+    ) -> Array:
         solver = getattr(self._library, self._name)
         options["rtol" if "rtol" in inspect.signature(solver).parameters else "tol"] = tolerance
         return solver(self._wrap(product), r, **options)[0]

@@ -36,14 +36,20 @@ class Options:
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> "Options":
-        choices = {"solver": SOLVERS, "preconditioner": PRECONDITIONERS, "engine": ("native", "cupyx")}
+        choices = {
+            "solver": SOLVERS,
+            "preconditioner": PRECONDITIONERS,
+            "engine": ("native", "cupyx"),
+        }
         for name, value in given.items():
             check_choice("solver option", name, [option.name for option in fields(cls)])
             if value is None:
                 continue
             if name in choices:
                 check_choice(name, value, choices[name])
-            elif name in ("rtol", "atol") and not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+            elif name in ("rtol", "atol") and not (
+                isinstance(value, Real) and 0 <= float(value) < math.inf
+            ):
                 raise Error(f"{name} must be a finite number, 0 or more, not {value!r}.")
             elif name == "max_iterations" and not (isinstance(value, Integral) and int(value) >= 0):
                 raise Error(f"max_iterations must be a whole number, 0 or more, not {value!r}.")
@@ -116,12 +122,20 @@ class LinearSolver:
         need = "on several ranks" if self._comm.size > 1 else "in reproducible mode"
         native_only = self._comm.size > 1 or self._device.reproducible
         if engine is None:
-            engine = "native" if native_only else self._device.default_engine if solver in NATIVE else "cupyx"
+            engine = (
+                "native"
+                if native_only
+                else self._device.default_engine
+                if solver in NATIVE
+                else "cupyx"
+            )
         if engine == "cupyx" and native_only:
             raise Error(f"The engine 'cupyx' does not work {need}. Use engine='native'.")
         if engine == "native" and solver not in NATIVE:
             other = f"There is no other engine {need}." if native_only else "Or use engine='cupyx'."
-            raise Error(f"The native engine has no {solver}. Choose from: {', '.join(NATIVE)}. {other}")
+            raise Error(
+                f"The native engine has no {solver}. Choose from: {', '.join(NATIVE)}. {other}"
+            )
         return engine
 
     def _attempt(self, solver: str, guess: Array, b: Array) -> Report:
@@ -196,7 +210,10 @@ class LinearSolver:
     def _method(self, report: Report) -> tuple[Method, Preconditioner]:
         A, solver = self._A, report.solver
         if self._preconditioner is None or self._preconditioner[0] != A.version:
-            self._preconditioner = A.version, PRECONDITIONERS[report.preconditioner](A, solver == "minres")
+            self._preconditioner = (
+                A.version,
+                PRECONDITIONERS[report.preconditioner](A, solver == "minres"),
+            )
         if solver not in self._methods:
             native = report.engine == "native"
             self._methods[solver] = NATIVE[solver](A) if native else LibraryMethod(A, solver)
@@ -205,7 +222,9 @@ class LinearSolver:
     def _explain(self, reports: list[Report]) -> str:
         last = reports[-1]
         if last.solver in ("cg", "minres") and not self._A.symmetric:
-            advice = f"{last.solver} needs a symmetric form, and this one is not: use gmres or bicgstab."
+            advice = (
+                f"{last.solver} needs a symmetric form, and this one is not: use gmres or bicgstab."
+            )
         elif last.iterations == self._options.max_iterations:
             advice = "Raise max_iterations, or loosen rtol."
         elif last.residuals[-1] < _DEFAULT_RTOL[self._A.dtype.itemsize][1] * last.residuals[0]:

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,11 @@ from gpufem.device import Array, Device, constants, to_numpy
 from gpufem.linalg.connectivity import Connectivity
 
 _WORKSPACE = 2**23  # candidate columns at a time
-_SLOT_TYPES = {np.uint8: "unsigned char", np.uint16: "unsigned short", np.int32: "int"}
+_SLOT_TYPES: dict[Any, str] = {
+    np.uint8: "unsigned char",
+    np.uint16: "unsigned short",
+    np.int32: "int",
+}
 
 
 class Rows:
@@ -49,9 +54,18 @@ class Pattern(Rows):
         self.slots = device.empty(-(-cells // tile) * tile * n * m, dtype)
         self.prelude = f"typedef {_SLOT_TYPES[dtype]} Slot;\n" + constants(SLOT_TEAM=team)
         device.kernels("incidence.cu")["find_slots"](
-            cells * n, cells, n, m, tile, self.slots.itemsize, rows.nodes, cell_columns,
-            self.start, self.columns, self.slots.view(np.uint8),
-        )  # fmt: skip
+            cells * n,
+            cells,
+            n,
+            m,
+            tile,
+            self.slots.itemsize,
+            rows.nodes,
+            cell_columns,
+            self.start,
+            self.columns,
+            self.slots.view(np.uint8),
+        )
         if order is not None:
             self.columns = order[self.columns]
         # From the elements and not from the mesh, so that no partition changes the order of a sum.
@@ -94,7 +108,9 @@ def _merge(rows: Connectivity, cell_columns: Array) -> tuple[Array, Array]:
     lengths, pieces = device.empty(count, np.int32), [device.empty(0, np.int32)]
     for first, last in pairwise(bounds.tolist()):
         size, own = last - first, use_start[first : last + 1]
-        kernels["merge_columns"](size * m, size, n, m, own, uses, cell_columns, workspace, lengths[first:last])
+        kernels["merge_columns"](
+            size * m, size, n, m, own, uses, cell_columns, workspace, lengths[first:last]
+        )
         start = device.offsets(lengths[first:last])
         pieces.append(device.empty(int(start[-1]), np.int32))
         kernels["compact_columns"](size * m, size, m, own, workspace, start, pieces[-1])

@@ -51,7 +51,14 @@ class SegmentMatrix(StoredMatrix):
 
     def _sink(self) -> Sink:
         nodes, slots = self.test.connectivity.nodes, self._pattern.slots
-        arguments = nodes, self._first, slots, len(self.ends), self._diagonal, self.values[self.rows.local :]
+        arguments = (
+            nodes,
+            self._first,
+            slots,
+            len(self.ends),
+            self._diagonal,
+            self.values[self.rows.local :],
+        )
         return Sink("segment", self._pattern.prelude + constants(SYMMETRIC=self.halved), arguments)
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
@@ -67,10 +74,14 @@ class SegmentMatrix(StoredMatrix):
         upper, lower = (self._lower, self._upper) if transpose else (self._upper, self._lower)
         for number in self.columns.overlap(x):
             if number == 0:
-                self._block_kernels["multiply_blocks"](owned, owned, transpose, self._diagonal, x, y)
+                self._block_kernels["multiply_blocks"](
+                    owned, owned, transpose, self._diagonal, x, y
+                )
             part, schedule = self._parts[number]
             count = part.stop - part.start
-            self._kernels["product"](count, count, schedule, self.ends[part], upper[part], lower[part], x, y)
+            self._kernels["product"](
+                count, count, schedule, self.ends[part], upper[part], lower[part], x, y
+            )
 
     def _row_product(self, transpose: bool) -> RowProduct:
         """Each row gathers its segments in the pattern's order, which no partition changes."""
@@ -83,7 +94,9 @@ class SegmentMatrix(StoredMatrix):
             upper, lower = nodes, len(self.values) - len(self.ends)
             if transpose:
                 upper, lower = lower, upper
-            position = xp.where(entries > pattern.diagonal[rows], upper + segment, ~(lower + mirror))
+            position = xp.where(
+                entries > pattern.diagonal[rows], upper + segment, ~(lower + mirror)
+            )
             own = xp.arange(nodes, dtype=np.int64)
             position[pattern.diagonal] = ~own if transpose else own
             product = RowProduct(self.rows, self.columns, pattern, pattern.width, position)

@@ -63,5 +63,8 @@ class StoredMatrix(Operator):
         name, prelude, arguments = self._sink()
         prelude += constants(MIRRORED=self.symmetric, **self.cell_shape)
         prelude += f'#include "cell.cuh"\n#include "sinks/{name}.cuh"'
-        add_rows, rows = self.device.kernels("ordered_matrix.cu", prelude)["add_rows"], self.rows.local
+        add_rows, rows = (
+            self.device.kernels("ordered_matrix.cu", prelude)["add_rows"],
+            self.rows.local,
+        )
         add_rows(rows * m, rows, *connectivity.ordered_uses, buffer, *arguments)

@@ -60,7 +60,9 @@ def checked_arrays(points: Any, cells: Any, cell: ReferenceCell) -> tuple[np.nda
         bad = np.argwhere(~np.isfinite(points))[0, 0]
         raise MeshError(f"Point {bad} is not finite (NaN or infinite): {points[bad].tolist()}.")
     cells = cells.astype(np.int32, order="C")
-    return np.ascontiguousarray(points, np.float64), cells if cell.simplex else cells[:, cell.meshio_order]
+    return np.ascontiguousarray(points, np.float64), cells if cell.simplex else cells[
+        :, cell.meshio_order
+    ]
 
 
 def checked_tags(regions: Any, cells: np.ndarray, num_points: int, cell: ReferenceCell) -> Tags:
@@ -69,7 +71,9 @@ def checked_tags(regions: Any, cells: np.ndarray, num_points: int, cell: Referen
     tags: Tags = {}
     for key, given in regions.items() if isinstance(regions, Mapping) else regions or ():
         if not isinstance(key, str | Integral) or key == "on_boundary":
-            raise MeshError(f"{key!r} cannot name a region: use a number, or text other than 'on_boundary'.")
+            raise MeshError(
+                f"{key!r} cannot name a region: use a number, or text other than 'on_boundary'."
+            )
         rows = _host(given, f"entities of the region {key!r}", "iu", "integers").astype(np.int64)
         if rows.ndim == 1:
             _check_range(rows, len(cells), f"In the region {key!r}, entry", "cell")

@@ -64,5 +64,7 @@ def exterior_facets(mesh: Mesh) -> Array:
             if instance != INDEX_LIMIT:
                 cell, local = divmod(instance, first.shape[1])
                 other = int(first[cell, local]) // first.shape[1]
-                raise MeshError(f"The {describe(mesh, cell)} and the {describe(mesh, other)} {fault}.")
+                raise MeshError(
+                    f"The {describe(mesh, cell)} and the {describe(mesh, other)} {fault}."
+                )
     return shared == 0

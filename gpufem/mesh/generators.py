@@ -18,7 +18,14 @@ _CUTS = {
     "interval": [[0, 1]],
     "quadrilateral": [[0, 1, 2, 3]],
     "hexahedron": [[0, 1, 2, 3, 4, 5, 6, 7]],
-    "tetrahedron": [[0, 1, 3, 7], [0, 5, 1, 7], [0, 3, 2, 7], [0, 2, 6, 7], [0, 4, 5, 7], [0, 6, 4, 7]],
+    "tetrahedron": [
+        [0, 1, 3, 7],
+        [0, 5, 1, 7],
+        [0, 3, 2, 7],
+        [0, 2, 6, 7],
+        [0, 4, 5, 7],
+        [0, 6, 4, 7],
+    ],
     "right": [[0, 1, 3], [0, 3, 2]],
     "left": [[0, 1, 2], [1, 3, 2]],
     "crossed": [[0, 1, 4], [1, 3, 4], [3, 2, 4], [2, 0, 4]],
@@ -80,7 +87,9 @@ def _grid(lower: Any, upper: Any, counts: tuple[int, ...], cell: str, cut: str, 
         corners = np.array([lower, upper], float)
     except (TypeError, ValueError):
         corners = np.zeros(0)
-    if corners.shape != (2, dim) or not (np.isfinite(corners).all() and (corners[0] < corners[1]).all()):
+    if corners.shape != (2, dim) or not (
+        np.isfinite(corners).all() and (corners[0] < corners[1]).all()
+    ):
         raise MeshError(
             f"The corners must have {dim} finite coordinates each, the lower below the upper in "
             f"all of them, not {lower!r} and {upper!r}."
@@ -91,7 +100,9 @@ def _grid(lower: Any, upper: Any, counts: tuple[int, ...], cell: str, cut: str, 
         check_cell_count(math.prod(r.stop - r.start for r in block) * len(_CUTS[cut]), reference)
     device = current_device(comm.placement)
     with memory_guard("building the mesh"):
-        mesh = Mesh.from_piece(comm, device, reference, _piece(device, corners, counts, block, cut), {})
+        mesh = Mesh.from_piece(
+            comm, device, reference, _piece(device, corners, counts, block, cut), {}
+        )
         points = mesh.points[mesh.entity_vertices(dim - 1, mesh.boundary)]
     sides = {
         "xyz"[axis] + end: {dim - 1: mesh.boundary[(points[:, :, axis] == float(at)).all(axis=1)]}
@@ -116,7 +127,9 @@ def _block(ranges: list[range], rank: int, ranks: int) -> list[range]:
     return ranges
 
 
-def _piece(device: Device, corners: np.ndarray, counts: tuple[int, ...], block: list[range], cut: str) -> Piece:
+def _piece(
+    device: Device, corners: np.ndarray, counts: tuple[int, ...], block: list[range], cut: str
+) -> Piece:
     xp, dim = device.xp, len(counts)
     if not all(block):
         block = [range(0)] * dim

@@ -32,9 +32,14 @@ class CellTree:
             for corner in range(mesh.reference.vertices):
                 points = mesh.points[mesh.cells[k:count:_LEAF_SIZE, corner]]
                 own = slice(leaves, leaves + len(points))
-                lower[own], upper[own] = xp.minimum(lower[own], points), xp.maximum(upper[own], points)
+                lower[own], upper[own] = (
+                    xp.minimum(lower[own], points),
+                    xp.maximum(upper[own], points),
+                )
         own = slice(leaves, leaves - (-count // _LEAF_SIZE))
-        margin = _MARGIN * (upper[own] - lower[own]).max(axis=1, keepdims=True) + 4e-15 * abs(upper[own])
+        margin = _MARGIN * (upper[own] - lower[own]).max(axis=1, keepdims=True) + 4e-15 * abs(
+            upper[own]
+        )
         lower[own] -= margin
         upper[own] += margin
         while leaves > 1:

@@ -54,6 +54,8 @@ def _cell_sets(mesh: Mesh, kind: str, region: Any) -> dict[int, CellSet]:
     dim = mesh.reference.dim - (kind != "cell")
     instances, per_cell = Selection(mesh, region, dim).measured(), len(mesh.reference.entities[dim])
     return {
-        local: CellSet(mesh.device, mesh.interior_cells, instances[instances % per_cell == local] // per_cell)
+        local: CellSet(
+            mesh.device, mesh.interior_cells, instances[instances % per_cell == local] // per_cell
+        )
         for local in range(per_cell)
     }

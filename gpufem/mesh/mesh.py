@@ -38,6 +38,18 @@ class Mesh(ufl.Mesh):
     facets, edges or single vertices. Points that no cell uses are dropped.
     """
 
+    # This rank's part. Cells are its interior ones, its other owned ones, and then ghosts.
+    points: Array
+    cells: Array
+    vertex_ids: Array  # global numbers: the user's own, which no partition changes
+    cell_ids: Array
+    cell_rank: Array  # each cell's place among the local ones, in global order
+    turn: Array  # how a simplex's vertices were given; see kernels/geometry.cu
+    interior_cells: int
+    owned_cells: int
+    all_cells: CellSet
+    rim: Layout  # exchanges data of the cells after the interior ones
+
     def __init__(
         self, points: Any, cells: Any, cell: str, regions: Any = None, comm: Any = None
     ) -> None:
@@ -67,7 +79,9 @@ class Mesh(ufl.Mesh):
         mesh._build(comm, device, reference, piece, tags)
         return mesh
 
-    def _build(self, comm: Comm, device: Any, reference: ReferenceCell, piece: Piece, tags: Tags) -> None:
+    def _build(
+        self, comm: Comm, device: Any, reference: ReferenceCell, piece: Piece, tags: Tags
+    ) -> None:
         shape = (piece.points.shape[1],)
         super().__init__(basix.ufl.element("Lagrange", reference.name, 1, shape=shape))
         self.comm, self.device, self.reference = comm, device, reference
@@ -86,7 +100,9 @@ class Mesh(ufl.Mesh):
             exterior = exterior_facets(self)
         self.rim.blocked(exterior.shape[1]).update(exterior[self.interior_cells :])
         self.boundary = device.xp.flatnonzero(exterior).astype(np.int32)
-        self.regions.groups = find_tagged(self, tags) | {BOUNDARY: {reference.dim - 1: self.boundary}}
+        self.regions.groups = find_tagged(self, tags) | {
+            BOUNDARY: {reference.dim - 1: self.boundary}
+        }
 
     def _order_cells(self, piece: Piece) -> None:
         """Cells that no other rank sees come first, then the other owned ones, then the ghosts."""
@@ -100,13 +116,12 @@ class Mesh(ufl.Mesh):
         order = xp.concatenate([xp.argsort(keys, kind="stable"), xp.arange(owned, len(cells))])
         del keys
         self.cells, self.cell_ids = xp.take(cells, order, axis=0), ids[order]
-        # Each cell's place among the local ones, in global order.
         rank = xp.argsort(xp.argsort(ids, kind="stable")) if comm.size > 1 else None
         self.cell_rank = (self.cell_ids if rank is None else rank[order]).astype(np.int32)
         del cells, ids, order, rank
 
         count = len(self.cells)
-        self.turn = None  # how a simplex's vertices were given; see kernels/geometry.cu
+        self.turn = None
         if reference.simplex:
             self.turn = device.empty(count, np.uint8)
             sort = geometry_kernels(device, reference, self.geometric_dimension)["sort_vertices"]
@@ -114,7 +129,6 @@ class Mesh(ufl.Mesh):
         interior = owned - len(seen)
         self.interior_cells = interior if comm.size == 1 else interior - interior % _WHOLE_TILES
         self.all_cells = CellSet(device, self.interior_cells, count)
-        # Exchanges data of the cells after the interior ones.
         ids, shared = to_numpy(self.cell_ids[self.interior_cells :]), owned - self.interior_cells
         self.rim = Layout(comm, device, shared, 0, self._ghost_owners, ids[shared:], ids[:shared])
 
@@ -146,7 +160,8 @@ class Mesh(ufl.Mesh):
         return mesh
 
     def __str__(self) -> str:
-        return f"<{self.reference.name} mesh of {self.num_cells:,} cells and {self.num_vertices:,} vertices>"
+        sizes = f"{self.num_cells:,} cells and {self.num_vertices:,} vertices"
+        return f"<{self.reference.name} mesh of {sizes}>"
 
     def numbering(self, basis: Basis) -> Numbering:
         """Collective. Bases that differ only in their components share one."""

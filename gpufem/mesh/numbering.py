@@ -47,8 +47,14 @@ class Numbering(Connectivity):
             used, first_cell, keys = used[order], first_cell[order], keys[order]
         shared = to_numpy(keys[interior:])
         layout = Layout(
-            mesh.comm, device, owned, interior, to_numpy(owners), shared[owned - interior :], shared[: owned - interior]
-        )  # fmt: skip
+            mesh.comm,
+            device,
+            owned,
+            interior,
+            to_numpy(owners),
+            shared[owned - interior :],
+            shared[: owned - interior],
+        )
         super().__init__(nodes, layout, mesh.all_cells, mesh.cell_rank, keys)
         self.first_cell, self.basis = first_cell, basis
         self.labels = used  # of each node
@@ -65,7 +71,9 @@ class Numbering(Connectivity):
         return ids
 
 
-def _share(mesh: Mesh, nodes: Array, first_cell: Array, keys: Array) -> tuple[Array, Array, int, int]:
+def _share(
+    mesh: Mesh, nodes: Array, first_cell: Array, keys: Array
+) -> tuple[Array, Array, int, int]:
     """The order interior, shared, ghost; the ghosts' owners; the interior and the owned counts.
 
     Corrects the keys of the nodes whose first cell is not here.
@@ -90,7 +98,9 @@ def number_nodes(mesh: Mesh, basis: Basis) -> Numbering:
     device, xp, reference = mesh.device, mesh.device.xp, mesh.reference
     count = len(mesh.cells)
     with mesh.comm.together():
-        check_index_limit(count * basis.size, f"cell nodes ({basis.size:,} in each of {count:,} cells)")
+        check_index_limit(
+            count * basis.size, f"cell nodes ({basis.size:,} in each of {count:,} cells)"
+        )
     labels = device.empty((count, basis.size), np.int32)
     weights = reference.vertex_weights(basis)
     # A node lies inside the entity of the vertices that it depends on.
@@ -107,7 +117,9 @@ def number_nodes(mesh: Mesh, basis: Basis) -> Numbering:
             # that on simplices; elsewhere each cell says how it has turned the entity.
             turned = size > 1 and not reference.simplex and dim < reference.dim
             frames = ([[0, 1], [1, 0]] if dim == 1 else SQUARE_TURNS) if turned else [slice(None)]
-            places = [np.argsort(np.lexsort(weights[nodes][:, vertices[f]].round(10).T)) for f in frames]
+            places = [
+                np.argsort(np.lexsort(weights[nodes][:, vertices[f]].round(10).T)) for f in frames
+            ]
             place = device.asarray(np.array(places), np.int32)
             if turned:
                 place = place[turns(xp, mesh.vertex_ids[mesh.cells[:, device.asarray(vertices)]])]
@@ -122,4 +134,6 @@ def node_coordinates(mesh: Mesh, numbering: Numbering, nodes: Array | slice) -> 
         return mesh.points[nodes].copy()
     weights = mesh.device.asarray(mesh.reference.vertex_weights(numbering.basis))
     local, corners = numbering.keys[nodes] % len(weights), mesh.cells[numbering.first_cell[nodes]]
-    return sum(weights[local, v, None] * mesh.points[corners[:, v]] for v in range(corners.shape[1]))
+    return sum(
+        weights[local, v, None] * mesh.points[corners[:, v]] for v in range(corners.shape[1])
+    )

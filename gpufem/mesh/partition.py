@@ -38,7 +38,9 @@ def partition(
     later = np.flatnonzero(first.ravel() != np.arange(first.size))
     a, b = later // first.shape[1], first.ravel()[later] // first.shape[1]
     a, b = a[a != b], b[a != b]
-    graph = coo_array((np.ones(2 * len(a), bool), (np.r_[a, b], np.r_[b, a])), (count, count)).tocsr()
+    graph = coo_array(
+        (np.ones(2 * len(a), bool), (np.r_[a, b], np.r_[b, a])), (count, count)
+    ).tocsr()
     adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
     part[order] = pymetis.part_graph(parts, adjacency, recursive=False).vertex_part
     return part
@@ -53,7 +55,11 @@ def distribute(
         ids = xp.arange(len(points), dtype=np.int64), xp.arange(len(cells), dtype=np.int64)
         return Piece(device.asarray(points), ids[0], device.asarray(cells), ids[1])
     with comm.together():
-        part = partition(device, cell, points, cells, comm.size) if len(cells) else np.zeros(0, np.int64)
+        part = (
+            partition(device, cell, points, cells, comm.size)
+            if len(cells)
+            else np.zeros(0, np.int64)
+        )
     to, vertices = np.divmod(np.unique(part[:, None] * len(points) + cells), max(1, len(points)))
     _, vertex_ids, own_points = comm.route(to, vertices, points[vertices])
     _, cell_ids, own_cells = comm.route(part, np.arange(len(cells)), cells)
@@ -85,7 +91,9 @@ def add_ghosts(comm: Comm, device: Device, piece: Piece) -> tuple[Piece, np.ndar
 
     holds = coo_array((np.ones(len(held[0]), bool), held), (len(vertex_ids), comm.size))
     rows = np.repeat(np.arange(len(corners)), corners.shape[1])
-    touches = coo_array((np.ones(len(rows), bool), (rows, corners.ravel())), (len(corners), len(vertex_ids)))
+    touches = coo_array(
+        (np.ones(len(rows), bool), (rows, corners.ravel())), (len(corners), len(vertex_ids))
+    )
     sent, to = (touches.tocsr() @ holds.tocsr()).nonzero()
     owners, ghost_ids, ghost_corners, ghost_points = comm.route(
         to.astype(np.int64), rim_ids[sent], vertex_ids[corners[sent]], rim_points[sent]

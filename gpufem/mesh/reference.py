@@ -18,7 +18,9 @@ _MESHIO_ORDER = {
     "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
 }
 # The symmetries of a square. In the code, bits 0 and 1 mirror the axes, and bit 2 swaps them.
-SQUARE_TURNS = np.array([[v ^ (code & 3) for v in ([0, 1, 2, 3], [0, 2, 1, 3])[code >> 2]] for code in range(8)])
+SQUARE_TURNS = np.array(
+    [[v ^ (code & 3) for v in ([0, 1, 2, 3], [0, 2, 1, 3])[code >> 2]] for code in range(8)]
+)
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,10 @@ class ReferenceCell:
         if self.dim == 1:
             return np.array([-1, 1], np.int8)
         kind = basix.CellType[self.name]
-        frames = basix.cell.facet_jacobians(kind), basix.cell.facet_outward_normals(kind)[:, :, None]
+        frames = (
+            basix.cell.facet_jacobians(kind),
+            basix.cell.facet_outward_normals(kind)[:, :, None],
+        )
         return np.sign(np.linalg.det(np.concatenate(frames, axis=2))).astype(np.int8)
 
     @cached_property

@@ -46,7 +46,9 @@ def _children(name: str, vertices: tuple[int, ...]) -> np.ndarray:
             [[k for k in range(size) if (k ^ c) & ~(w ^ c) == 0] for w in range(size)]
             for c in range(size)
         ]
-    nodes = [[supports.index(frozenset(vertices[k] for k in span)) for span in child] for child in spans]
+    nodes = [
+        [supports.index(frozenset(vertices[k] for k in span)) for span in child] for child in spans
+    ]
     if cell.simplex and size == cell.vertices:
         for child in nodes:
             if np.linalg.det(weights[child]) < 0:
@@ -79,7 +81,9 @@ def refined(mesh: Mesh) -> tuple[Piece, Tags]:
     number[order] = xp.arange(len(order), dtype=np.int32)
     count = cells.shape[1]
     cell_ids = (mesh.cell_ids[:owned, None] * count + xp.arange(count)).ravel()
-    piece = Piece(points[order], ids[order], number[cells.reshape(-1, reference.vertices)], cell_ids)
+    piece = Piece(
+        points[order], ids[order], number[cells.reshape(-1, reference.vertices)], cell_ids
+    )
 
     tags: Tags = {}
     for key, group in mesh.regions.groups.items():
@@ -87,7 +91,9 @@ def refined(mesh: Mesh) -> tuple[Piece, Tags]:
             if dim == reference.dim:
                 rows = cells[instances[instances < owned]]
             else:
-                table = [_children(reference.name, tuple(e)) for e in reference.entities[dim].tolist()]
+                table = [
+                    _children(reference.name, tuple(e)) for e in reference.entities[dim].tolist()
+                ]
                 local = device.asarray(np.array(table))[instances % len(table)]
                 rows = nodes[(instances // len(table))[:, None, None], local]
             tags[key, dim] = to_numpy(ids[rows]).reshape(-1, rows.shape[2])

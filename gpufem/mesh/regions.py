@@ -82,7 +82,7 @@ class Regions(Mapping[Any, Region]):
         return key in self.groups
 
     def get(self, key: Any, default: Any = None) -> Any:
-        return self[key] if key in self else default
+        return Region(key) if key in self else default
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.groups)
@@ -95,7 +95,9 @@ class Regions(Mapping[Any, Region]):
 
     def group(self, key: Any) -> dict[int, Array]:
         if key not in self.groups:
-            nearest = difflib.get_close_matches(str(key), [k for k in self if isinstance(k, str)], 1)
+            nearest = difflib.get_close_matches(
+                str(key), [k for k in self if isinstance(k, str)], 1
+            )
             hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
             known = ", ".join(map(repr, self))
             raise MeshError(f"The mesh has no region {key!r}.{hint} Its regions are: {known}.")
@@ -122,7 +124,9 @@ class Selection:
             if isinstance(part, str | int) and dim not in (group := mesh.regions.group(part)):
                 names = {mesh.reference.dim - 1: "facets", mesh.reference.dim: "cells"}
                 held = " and ".join(names.get(d) or _ENTITY_NAMES[d] for d in group)
-                raise MeshError(f"The region {part!r} holds {held}, not {what}. dx takes cells, and ds facets.")
+                raise MeshError(
+                    f"The region {part!r} holds {held}, not {what}. dx takes cells, and ds facets."
+                )
         found = self._select(self.region, dim, closed=False)
         if dim < mesh.reference.dim:
             found = found[mesh.device.xp.isin(found, mesh.boundary)]
@@ -161,7 +165,9 @@ class Selection:
             if own > dim:
                 below = self._mesh.device.asarray(self._mesh.reference.sub_entities(own, dim))
                 cells, local = (instances // len(below))[:, None], below[instances % len(below)]
-                found.append(self._lowest(dim, cells * len(self._mesh.reference.entities[dim]) + local))
+                found.append(
+                    self._lowest(dim, cells * len(self._mesh.reference.entities[dim]) + local)
+                )
             elif own == dim:
                 found.append(instances)
         return xp.unique(xp.concatenate(found))
@@ -193,7 +199,7 @@ class Selection:
         # midpoint must match too, except on boundary facets, which may stand for a curve.
         keep = self._ask(predicate, mesh.points[mesh.entity_vertices(dim, found)].mean(axis=1))
         if dim == mesh.reference.dim - 1:
-            keep |= xp.isin(found, mesh.boundary)
+            keep = keep | xp.isin(found, mesh.boundary)
         return found[keep]
 
     def _ask(self, predicate: Any, points: Array) -> Array:

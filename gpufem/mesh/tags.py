@@ -40,7 +40,9 @@ def find_tagged(mesh: Mesh, tags: Tags) -> dict[Key, dict[int, Array]]:
 
         # The owner of a row's first vertex has all the cells around it, so it finds the entity.
         seen = np.bincount(group[local[:, 0] < mesh.vertices.layout.owned], minlength=len(own))
-        for number, ((key, _), missing) in enumerate(zip(own, comm.reduce(counts - seen), strict=True)):
+        for number, ((key, _), missing) in enumerate(
+            zip(own, comm.reduce(counts - seen), strict=True)
+        ):
             if missing:
                 raise MeshError(
                     f"The region {key!r} lists {missing} entities of dimension {dim} that belong "

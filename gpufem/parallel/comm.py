@@ -53,7 +53,10 @@ class Comm:
     def leave(self) -> list[Any]:
         """Tell the next rank how many operations this one joined; gives the requests to finish."""
         self._joined = np.array([self._operations], np.int64)
-        return [self.mpi.Isend(self._joined, (self.rank + 1) % self.size, _FAREWELL), self._farewell]
+        return [
+            self.mpi.Isend(self._joined, (self.rank + 1) % self.size, _FAREWELL),
+            self._farewell,
+        ]
 
     def reduce(self, values: Any, operation: str = "sum") -> Any:
         """The "sum", "min" or "max" over the ranks, of a number or entry by entry of an array."""

@@ -60,7 +60,8 @@ def communicator(given: Any = None) -> Comm:
         _key = MPI.Comm.Create_keyval()
         if MPI.COMM_WORLD.size > 1:
             _end_together(MPI)
-    if (comm := given.Get_attr(_key)) is None:
+    comm: Any = given.Get_attr(_key)
+    if comm is None:
         comm = Comm(given.Dup() if given.size > 1 else None)
         if comm.size > 1:
             _shared.append(comm)
@@ -85,7 +86,9 @@ def _placement(comm: Comm) -> Placement:
     share = len(cores) // sum(1 for _, others in here if others & cores)
     # The launcher knows of the ranks outside this communicator too.
     for rank_variable, size_variable in _LOCAL:
-        if (local := _number(rank_variable)) is not None and (all_ := _number(size_variable) or 0) >= size:
+        if (local := _number(rank_variable)) is not None and (
+            all_ := _number(size_variable) or 0
+        ) >= size:
             rank, size = local, all_
             share = min(share, (os.cpu_count() or 1) // size)
             break

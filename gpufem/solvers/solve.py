@@ -86,7 +86,9 @@ class _Equation:
 class _Arrays:
     def __init__(self, A: Operator, x: Any, b: Any, storage: str | None) -> None:
         if storage not in (None, A.storage):
-            raise Error(f"The operator has the storage {A.storage!r}; choose {storage!r} in assemble.")
+            raise Error(
+                f"The operator has the storage {A.storage!r}; choose {storage!r} in assemble."
+            )
         x, b = (v.array if isinstance(v, Function) else v for v in (x, b))
         with A.rows.comm.together():
             as_vector(A.device, x, A.columns.size, "x")

@@ -1,0 +1,54 @@
+PYTHON ?= python3
+VENV ?= .venv
+# DOLFINx's wheel needs Python 3.12.
+PEER_PYTHON ?= python3.12
+BIN := $(VENV)/bin
+
+# The extra for the CUDA version that the NVIDIA driver runs; empty without a driver.
+CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: *\([0-9]*\).*/\1/p')
+GPU := $(if $(CUDA),$(if $(filter 12,$(CUDA)),cuda12,cuda13))
+NO_COMPILER := $(if $(shell command -v g++ clang++ c++ $(CXX)),,compiler)
+EXTRAS := $(or $(GPU),$(NO_COMPILER))
+
+.PHONY: run test test-cuda lint perf clean
+
+run: $(VENV)/run.done
+	$(BIN)/python examples/heat.py
+
+# On the CPU and the emulated GPU; then the same tests on several ranks, with the kernels cached.
+test: $(VENV)/test.done
+	$(BIN)/pytest -q -n 2
+	$(BIN)/mpiexec -n 3 $(BIN)/pytest -q -x -p no:cacheprovider --device cpu
+	$(BIN)/mpiexec -n 2 $(BIN)/pytest -q -x -p no:cacheprovider --device emulated
+
+test-cuda: $(VENV)/test.done
+	$(BIN)/pytest -q --device cuda
+	$(BIN)/mpiexec -n 2 $(BIN)/pytest -q -x -p no:cacheprovider --device cuda
+
+lint: $(VENV)/test.done
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+perf: $(VENV)/test.done .venv-peer/done
+	$(BIN)/python perf/run.py --peer .venv-peer
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/run.done: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".$(if $(EXTRAS),[$(EXTRAS)])"
+	touch $@
+
+$(VENV)/test.done: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[test,lint,$(or $(GPU),virtual-gpu)]"
+	touch $@
+
+.venv-peer/done:
+	$(PEER_PYTHON) -m venv .venv-peer
+	.venv-peer/bin/pip install -q dolfinx-solver-real
+	touch $@
+
+clean:
+	rm -rf $(VENV) .venv-peer heat.vtu

@@ -1,0 +1,174 @@
+"""Matrices, vectors and functionals against FFCx, on jittered, shuffled and turned cells."""
+
+import numpy as np
+import pytest
+import ufl
+from ufl import conditional, div, dot, ds, dx, grad, inner, sym
+
+import gpufem as gf
+from tests.ffcx_reference import reference_tensor
+from tests.support import (
+    CELLS,
+    STORAGES,
+    assert_close,
+    dense,
+    gathered,
+    rough_arrays,
+    scattered,
+)
+
+
+class Problem:
+    def __init__(self, cell, degree, vector=False):
+        self.cell, self.dim = cell, CELLS[cell]
+        self.arrays = rough_arrays(cell, {1: 7, 2: 3, 3: 2}[self.dim])
+        self.mesh = gf.Mesh(*self.arrays, cell)
+        self.V = gf.FunctionSpace(self.mesh, "Lagrange", degree, (self.dim,) * vector)
+        self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        self.x, self.n = ufl.SpatialCoordinate(self.mesh), ufl.FacetNormal(self.mesh)
+        self.values = {}
+
+    def function(self, value, *element):
+        function = gf.Function(gf.FunctionSpace(self.mesh, *element)).interpolate(value)
+        self.values[function] = value
+        return function
+
+    def reference(self, form):
+        return reference_tensor(form, *self.arrays, self.cell, self.values)
+
+    def check(self, form, storages=("csr",), tolerance=1e-13):
+        expected = self.reference(form)
+        if expected.ndim < 2:
+            result = gf.assemble(form)
+            assert_close(gathered(result) if expected.ndim else result, expected, tolerance)
+            return
+        test, trial = (argument.ufl_function_space() for argument in form.arguments())
+        x, y = (np.random.default_rng(1).normal(size=space.dim) for space in (trial, test))
+        for storage in storages:
+            A = gf.assemble(form, storage=storage)
+            assert A.shape == expected.shape
+            assert_close(dense(A), expected, tolerance)
+            assert_close(gathered(A @ scattered(trial, x)), expected @ x, tolerance)
+            assert_close(gathered(A.T @ scattered(test, y)), expected.T @ y, tolerance)
+            if test == trial:
+                assert_close(gathered(A.diagonal()), expected.diagonal(), tolerance)
+
+
+# Between them: fused and staged kernels, dense and factorised tables, turned edges and faces.
+@pytest.mark.parametrize(
+    ("cell", "degree", "storages"),
+    [
+        ("interval", 4, ["csr"]),
+        ("triangle", 1, STORAGES),
+        ("triangle", 5, ["segment"]),
+        ("quadrilateral", 1, ["ebe"]),
+        ("quadrilateral", 3, STORAGES),
+        ("tetrahedron", 1, ["csr"]),
+        ("tetrahedron", 4, ["csr"]),
+        ("hexahedron", 1, ["csr"]),
+        ("hexahedron", 3, ["matrix-free"]),
+    ],
+)
+def test_advection_diffusion_with_a_robin_side(cell, degree, storages):
+    p = Problem(cell, degree)
+    k = p.function(lambda x: 2 + np.sin(x.sum(axis=0)), "Lagrange", 2)
+    wind = gf.Constant(p.mesh, [1.0, -2.0, 0.5][: p.dim])
+    form = (k * dot(grad(p.u), grad(p.v)) + dot(wind, grad(p.u)) * p.v) * dx
+    p.check(form + (p.x[0] * p.u + dot(grad(p.u), p.n)) * p.v * ds, storages)
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree", "storages"),
+    [
+        ("triangle", 2, ["csr"]),
+        ("tetrahedron", 1, STORAGES),
+        ("tetrahedron", 2, ["ebe"]),
+        ("quadrilateral", 2, ["segment", "matrix-free"]),
+    ],
+)
+def test_elasticity_with_cellwise_materials(cell, degree, storages):
+    p = Problem(cell, degree, vector=True)
+    mu = p.function(lambda x: 1 + 10 * x[0], "DG", 0)
+    form = (2 * mu * inner(sym(grad(p.u)), sym(grad(p.v))) + 0.7 * div(p.u) * div(p.v)) * dx
+    assert gf.assemble(form, storage=storages[0]).symmetric
+    p.check(form, storages)
+
+
+def test_an_unsymmetric_vector_form():
+    p = Problem("triangle", 1, vector=True)
+    w = p.function(lambda x: (x[1] ** 2, 1 - x[0]), "Lagrange", 1, (2,))
+    p.check(inner(grad(p.u) * w + grad(w) * p.u, p.v) * dx, STORAGES)
+
+
+def test_a_hyperelastic_energy_and_its_derivatives():
+    p = Problem("triangle", 2, vector=True)
+    w = p.function(lambda x: 0.1 * np.sin(x[::-1] * 2), "Lagrange", 2, (2,))
+    F = ufl.variable(ufl.Identity(2) + grad(w))
+    log_j = ufl.ln(ufl.det(F))
+    energy = 0.4 * (ufl.tr(F.T * F) - 2) - 0.8 * log_j + 1.1 * log_j**2
+    residual = inner(ufl.diff(energy, F), grad(p.v)) * dx(degree=3)
+    tangent = ufl.derivative(residual, w, p.u)
+    assert gf.assemble(tangent).symmetric
+    for form in (energy * dx(degree=3), residual, tangent):
+        p.check(form)
+
+
+def test_a_matrix_between_two_spaces():
+    p = Problem("triangle", 2, vector=True)
+    q = ufl.TestFunction(gf.FunctionSpace(p.mesh, "Lagrange", 1))
+    p.check(q * div(p.u) * dx, ["csr", "ebe", "matrix-free"])
+    with pytest.raises(gf.FormError, match="storage='csr'"):
+        gf.assemble(q * div(p.u) * dx, storage="segment")
+
+
+@pytest.mark.parametrize(("cell", "degree"), [("triangle", 2), ("hexahedron", 2)])
+def test_elementary_functions_and_conditionals(cell, degree):
+    p = Problem(cell, degree)
+    x, y = p.x[0], p.x[1]
+    w = p.function(lambda x: 0.2 + 0.5 * x[0] * x[1], "Lagrange", 1)
+    functions = "sin cos tan sinh cosh tanh asin acos atan exp ln sqrt erf".split()  # noqa: SIM905
+    f = sum((k + 1) * getattr(ufl, name)(w) for k, name in enumerate(functions))
+    f += w**x + w**-1.5 + w**3 + 2**y + abs(x - 0.45) + ufl.atan2(y, 1 + x) + ufl.sign(y - 0.3)
+    f += ufl.max_value(x, y) - 3 * ufl.min_value(w, y) + ufl.bessel_J(2, x) + ufl.bessel_Y(1, 1 + w)
+    inside = ufl.Or(ufl.And(x > 0.3, ufl.Not(y >= 0.6)), ufl.le(w, 0.23))
+    f += (
+        conditional(inside, 5 * x, -y)
+        + conditional(ufl.ne(x, 2), 1, 9)
+        + conditional(ufl.eq(x, 2), 4, y)
+    )
+    p.check(f * p.v * dx(degree=3))
+
+
+@pytest.mark.parametrize("cell", ["interval", "tetrahedron", "hexahedron"])
+def test_geometric_quantities(cell):
+    p = Problem(cell, 1)
+    quantities = [ufl.CellDiameter, ufl.MinCellEdgeLength]
+    if cell != "hexahedron":
+        quantities += [ufl.CellVolume, ufl.Circumradius, ufl.FacetArea]
+    if cell == "tetrahedron":
+        quantities += [ufl.MaxFacetEdgeLength]
+    f = sum(quantity(p.mesh) * (k + 1) for k, quantity in enumerate(quantities))
+    p.check((f + dot(p.n, p.x)) * p.v * ds)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_second_derivatives_and_index_notation(cell):
+    p = Problem(cell, 3)
+    i, j = ufl.indices(2)
+    K = gf.Constant(p.mesh, [[2.0, 0.3], [-0.1, 1.0]])
+    hessian = grad(grad(p.u))
+    p.check((hessian[i, i] * p.v + K[j, i] * p.u.dx(i) * p.v.dx(j)) * dx(degree=5), tolerance=1e-12)
+
+
+def test_each_integral_has_its_own_rule():
+    p = Problem("quadrilateral", 2)
+    lumped = dx(degree=3, scheme="GLL")
+    p.check(p.u * p.v * lumped + ufl.exp(p.x[0]) * p.u * p.v * dx(degree=1))
+
+
+def test_a_cell_too_large_for_shared_memory():
+    p = Problem("hexahedron", 1, vector=True)
+    form = inner(sym(grad(p.u)), sym(grad(p.v))) * dx(degree=11)
+    scratch = int(gf.kernel_source(form).split("SCRATCH = ")[-1].split(",")[0])
+    assert 8 * scratch > 48 * 1024
+    p.check(form)
