@@ -53,12 +53,14 @@ class Function(Field):
                 f"Point {outside[0]}, {points[outside[0]].tolist()}, lies outside the mesh "
                 f"({len(outside)} of the {len(points)} points do)."
             )
+        own = lowest[found] == cell_ids
+        # Every rank tabulates all points, since Basix's rounding depends on how many it gets.
+        at = np.zeros((len(points), mesh.reference.dim))
+        at[found[own]] = reference[own]
         values = np.zeros((len(points), space.basis.block))
-        if (own := lowest[found] == cell_ids).any():
-            weights = space.basis.tabulate(point_rule(reference[own]))[0][0]
-            values[found[own]] = sum(
-                w[:, None] * v for w, v in zip(weights.T, nodal[own].swapaxes(0, 1), strict=True)
-            )
+        if len(points):
+            weights = space.basis.tabulate(point_rule(comm.reduce(at)))[0][0][found[own]]
+            values[found[own]] = sum(w[:, None] * nodal[own, i] for i, w in enumerate(weights.T))
         return comm.reduce(values).astype(device.real).reshape(shape + space.value_shape)
 
 

@@ -31,16 +31,17 @@ class Comm:
             self._left_after = np.zeros(1, np.int64)
             self._farewell = mpi.Irecv(self._left_after, (self.rank - 1) % self.size, _FAREWELL)
 
-    def wait(self, *requests: Any) -> None:
+    def wait(self, *requests: Any, bulk: bool = False) -> None:
         """Finish an operation. Never spins on a core that another rank needs, and never waits
-        for a rank that has already left."""
+        for a rank that has already left. A `bulk` transfer moves only while it is polled."""
         self._operations += 1
         start = time.monotonic()
         while requests and not self._library.Request.Testall(requests):
-            if time.monotonic() - start < _PATIENCE:
-                os.sched_yield()
+            os.sched_yield()
+            if (waited := time.monotonic() - start) < _PATIENCE:
                 continue
-            time.sleep(2e-4)
+            if not bulk:
+                time.sleep(min(waited / 100, _PATIENCE))
             if self._farewell.Test() and self._left_after[0] < self._operations:
                 print(
                     f"gpufem: rank {(self.rank - 1) % self.size} has ended while rank {self.rank} "
@@ -64,7 +65,10 @@ class Comm:
             return values
         result = np.array(values, order="C")
         mpi = self._library
-        self.wait(self.mpi.Iallreduce(mpi.IN_PLACE, result, getattr(mpi, operation.upper())))
+        self.wait(
+            self.mpi.Iallreduce(mpi.IN_PLACE, result, getattr(mpi, operation.upper())),
+            bulk=result.size > 1024,
+        )
         return result if isinstance(values, np.ndarray) else result.item()
 
     def any(self, flag: Any) -> bool:
@@ -99,7 +103,9 @@ class Comm:
         for array in arrays:
             rows, width = np.ascontiguousarray(array[order]), int(np.prod(array.shape[1:]))
             results.append(np.empty((got.sum(), *array.shape[1:]), array.dtype))
-            self.wait(self.mpi.Ialltoallv((rows, sent * width), (results[-1], got * width)))
+            self.wait(
+                self.mpi.Ialltoallv((rows, sent * width), (results[-1], got * width)), bulk=True
+            )
         return results
 
     @contextmanager

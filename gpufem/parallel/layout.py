@@ -123,7 +123,7 @@ class Layout:
         requests += [mpi.Isend(source[a * block : b * block], rank, 0) for rank, a, b in sends]
 
         def finish() -> None:
-            self.comm.wait(*requests)
+            self.comm.wait(*requests, bulk=True)
             if self._staged and len(incoming):
                 incoming.set(target)
 
