@@ -6,7 +6,9 @@ BIN := $(VENV)/bin
 
 # The extra for the CUDA version that the NVIDIA driver runs; empty without a driver.
 CUDA := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: *\([0-9]*\).*/\1/p')
-GPU := $(if $(CUDA),$(if $(filter 12,$(CUDA)),cuda12,cuda13))
+# CUDA 13 no longer compiles for GPUs before Turing.
+OLD := $(shell nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null | awk '$$1 < 7.5')
+GPU := $(if $(CUDA),$(if $(filter 12,$(CUDA))$(OLD),cuda12,cuda13))
 NO_COMPILER := $(if $(shell command -v g++ clang++ c++ $(CXX)),,compiler)
 EXTRAS := $(or $(GPU),$(NO_COMPILER))
 

@@ -80,9 +80,9 @@ DEVICE i64 tiled(i64 cell, i64 k) {
 
 template <class Cells>
 DEVICE void check_finite(const Cells& batch, T total, int* first_bad) {
-  if (!first_bad || !any_lane(total - total != 0)) return;
+  if (!first_bad || !any_lane(total * 0 != 0)) return;
   batch.each_cell([&](i64 cell, int l) INLINE {
-    if (lane(total - total, l) != 0) atomic_min(first_bad, (int)cell);
+    if (lane(total, l) * 0 != 0) atomic_min(first_bad, (int)cell);
   });
 }
 

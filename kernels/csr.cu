@@ -41,3 +41,17 @@ KERNEL constrain(i64 rows, int square, const i64* __restrict__ start, const int*
     }
   });
 }
+
+// The same rows as plain CSR, with their columns renumbered.
+KERNEL unblock(i64 rows, const i64* start, const int* columns, const i64* number, const real* values,
+               i64* plain_start, i64* plain_columns, real* plain_values) {
+  for_each(rows, [&](i64 row) {
+    i64 at = start[row] * A * B;
+    for (int a = 0; a < A; ++a) {
+      for (i64 k = start[row]; k < start[row + 1]; ++k)
+        for (int b = 0; b < B; ++b, ++at)
+          plain_columns[at] = number[columns[k]] * B + b, plain_values[at] = values[(k * A + a) * B + b];
+      plain_start[row * A + a + 1] = at;
+    }
+  });
+}

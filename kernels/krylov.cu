@@ -9,7 +9,7 @@ constexpr int RR = 0, RHO = 1, PQ = 2, TS = 3, TT = 4, ROW = 5;
 
 DEVICE bool goes_on(const double* before, const double* now, double target) {
   const double alpha = before[RHO] / now[PQ];
-  return before[RR] > target && alpha - alpha == 0 && alpha != 0;
+  return before[RR] > target && alpha * 0 == 0 && alpha != 0;
 }
 
 // Starts the log again from its row `last`.

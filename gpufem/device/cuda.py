@@ -42,9 +42,11 @@ class CudaDevice(Device):
         if (visible := cupy.cuda.runtime.getDeviceCount()) == 0:
             raise RuntimeError("CUDA shows no GPU")
         self.xp = cupy
-        if placement.local_size > 1:  # a scheduler may show each rank its own GPU alone
+        # A scheduler may show each rank its own GPU alone, and a user may have chosen already.
+        if placement.local_size > 1 and cupy.cuda.Device().id == 0:
             cupy.cuda.Device(placement.local_rank % visible).use()
         gpu = cupy.cuda.Device()
+        self._id = gpu.id
         # An unrolled loop and its remainder might fuse different multiplications.
         self._options = ("--std=c++17", *(("--fmad=false",) * self.reproducible))
         self._processors = gpu.attributes["MultiProcessorCount"]
@@ -70,6 +72,9 @@ class CudaDevice(Device):
             return launch
 
         return launcher
+
+    def holds(self, array: Any) -> bool:
+        return super().holds(array) and array.device.id == self._id
 
     def schedule(self, nodes: Array, num_nodes: int, rows: Array | None = None) -> None:
         """Atomics need none."""

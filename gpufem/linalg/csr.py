@@ -3,7 +3,9 @@
 from functools import cached_property
 from typing import Any
 
-from gpufem.device import Array, constants
+import numpy as np
+
+from gpufem.device import INDEX_LIMIT, Array, constants
 from gpufem.linalg.operator import Triplets, Unknowns, block_triplets
 from gpufem.linalg.pattern import Pattern, Rows
 from gpufem.linalg.stored import Sink, StoredMatrix
@@ -55,6 +57,20 @@ class CsrMatrix(StoredMatrix):
 
     def _blocks(self) -> Array:
         return self.values[self.pattern.diagonal[: self.rows.owned]]
+
+    def _tocsr(self, sparse: Any, column_numbers: Array) -> Any:
+        """Straight from the rows: a library's route through triplets takes six times the memory."""
+        device, pattern, count = self.device, self.pattern, self.rows.owned
+        size = int(pattern.start[count]) * self.rows.block * self.columns.block
+        start = device.zeros(self.rows.size + 1, np.int64)
+        columns, values = device.empty(size, np.int64), device.empty(size)
+        arguments = pattern.start, pattern.columns, column_numbers, self.values
+        self._product.kernels["unblock"](count, count, *arguments, start, columns, values)
+        if max(size, self.shape[1]) <= INDEX_LIMIT:
+            start, columns = start.astype(np.int32), columns.astype(np.int32)
+        matrix = sparse.csr_matrix((values, columns, start), shape=(self.rows.size, self.shape[1]))
+        matrix.sort_indices()
+        return matrix
 
     def _triplets(self) -> Triplets:
         rows = self.pattern.row_of_entries()

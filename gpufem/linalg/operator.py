@@ -99,15 +99,17 @@ class Operator(ABC):
 
         Columns follow the ranks' owned values, laid end to end.
         """
-        sparse, block = self.device.sparse(), self.columns.block
         with memory_guard("converting an operator to CSR", "Use the operator as it is."):
-            rows, columns, values = self._triplets()
-            if self.rows.comm.size > 1:
-                own = rows < self.rows.size
-                rows, columns, values = rows[own], columns[own], values[own]
-                columns = self.columns.global_numbers()[columns // block] * block + columns % block
-            shape = (self.rows.size, self.shape[1])
-            return sparse.coo_matrix((values, (rows, columns)), shape=shape).tocsr()
+            return self._tocsr(self.device.sparse(), self.columns.global_numbers())
+
+    def _tocsr(self, sparse: Any, column_numbers: Array) -> Any:
+        (rows, columns, values), block = self._triplets(), self.columns.block
+        if self.rows.comm.size > 1:
+            own = rows < self.rows.size
+            rows, columns, values = rows[own], columns[own], values[own]
+            columns = column_numbers[columns // block] * block + columns % block
+        shape = (self.rows.size, self.shape[1])
+        return sparse.coo_matrix((values, (rows, columns)), shape=shape).tocsr()
 
     def __repr__(self) -> str:
         kind = "symmetric " * self.symmetric + self.storage

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpufem.device import Array, Device, current_device, memory_guard
+from gpufem.device import Array, Device, memory_guard
 from gpufem.errors import MeshError, check_choice
 from gpufem.mesh.mesh import Mesh
 from gpufem.mesh.piece import Piece, check_cell_count
 from gpufem.mesh.reference import reference_cell
-from gpufem.parallel import communicator
+from gpufem.parallel import common_device, communicator
 
 # How to cut a brick whose corner k lies at the bits of k; corner 4 of a rectangle is its centre.
 _CUTS = {
@@ -98,7 +98,7 @@ def _grid(lower: Any, upper: Any, counts: tuple[int, ...], cell: str, cut: str, 
     block = _block([range(n) for n in counts], comm.rank, comm.size)
     with comm.together():
         check_cell_count(math.prod(r.stop - r.start for r in block) * len(_CUTS[cut]), reference)
-    device = current_device(comm.placement)
+    device = common_device(comm)
     with memory_guard("building the mesh"):
         mesh = Mesh.from_piece(
             comm, device, reference, _piece(device, corners, counts, block, cut), {}

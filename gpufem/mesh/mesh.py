@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from gpufem.compiler import Basis
-from gpufem.device import Array, current_device, memory_guard, to_numpy
+from gpufem.device import Array, memory_guard, to_numpy
 from gpufem.errors import MeshError
 from gpufem.linalg import CellSet
 from gpufem.mesh.arrays import Tags, checked_arrays, checked_tags
@@ -26,7 +26,7 @@ from gpufem.mesh.refine import refined
 from gpufem.mesh.regions import BOUNDARY, Regions
 from gpufem.mesh.tags import find_tagged
 from gpufem.mesh.topology import EntityTable, first_uses, renumber
-from gpufem.parallel import Comm, Layout, communicator
+from gpufem.parallel import Comm, Layout, common_device, communicator
 
 _WHOLE_TILES = 32  # cells; so that no batch of a kernel straddles the interior's end
 
@@ -54,7 +54,7 @@ class Mesh(ufl.Mesh):
         self, points: Any, cells: Any, cell: str, regions: Any = None, comm: Any = None
     ) -> None:
         comm = communicator(comm)
-        device = current_device(comm.placement)
+        device = common_device(comm)
         with memory_guard("building the mesh"):
             tags: Tags = {}
             with comm.together():

@@ -5,6 +5,15 @@ from gpufem.parallel.directory import Directory
 from gpufem.parallel.layout import Layout
 from gpufem.parallel.ordering import global_places, in_order
 from gpufem.parallel.sums import Sums
-from gpufem.parallel.world import communicator
+from gpufem.parallel.world import common_device, communicator
 
-__all__ = ["Comm", "Directory", "Layout", "Sums", "communicator", "global_places", "in_order"]
+__all__ = [
+    "Comm",
+    "Directory",
+    "Layout",
+    "Sums",
+    "common_device",
+    "communicator",
+    "global_places",
+    "in_order",
+]

@@ -8,8 +8,8 @@ import sys
 import time
 from typing import Any
 
-from gpufem.device import Placement, allowed_cores
-from gpufem.errors import Error
+from gpufem.device import Device, Placement, allowed_cores, current_device
+from gpufem.errors import DeviceError, Error
 from gpufem.parallel.comm import Comm
 
 # Open MPI, MPICH and its kin, MVAPICH, Cray's PALS, and a Slurm step.
@@ -68,6 +68,20 @@ def communicator(given: Any = None) -> Comm:
         comm.placement = _placement(comm)
         given.Set_attr(_key, comm)
     return comm
+
+
+def common_device(comm: Comm) -> Device:
+    """This rank's device, of the same kind and settings as all the others'. Collective."""
+    with comm.together():
+        device = current_device(comm.placement)
+    kinds = comm.allgather(f"{device.name} ({device.real}{', reproducible' * device.reproducible})")
+    for rank, kind in enumerate(kinds):
+        if kind != kinds[0]:
+            raise DeviceError(
+                f"Rank 0 runs on {kinds[0]}, but rank {rank} on {kind}. Give every rank a GPU, or "
+                "none, and the same settings; GPUFEM_DEVICE=cuda shows why a rank has no GPU."
+            )
+    return device
 
 
 def _number(*variables: str) -> int | None:

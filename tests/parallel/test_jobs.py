@@ -180,6 +180,12 @@ def test_a_job_compiles_each_kernel_once(tmp_path):
 
 
 @pytest.mark.devices("emulated")
+def test_ranks_on_different_devices_are_refused():
+    script = f"gf.configure(device=['cuda', 'cpu'][communicator().rank])\n{START}"
+    assert "but rank 1 on cpu" in run_script(script, "emulated", 2, succeeds=False)
+
+
+@pytest.mark.devices("emulated")
 def test_device_buffers_need_everyones_consent_and_a_synchronised_stream():
     script = """
     from gpufem.parallel import layout as module
