@@ -1,4 +1,5 @@
 // The one shape of every form's kernel: gather, the generated tensor(), and a sink that scatters.
+// A "cell" here is any item with a row of nodes: also the two cells of a facet, or a point's cell.
 
 #include "target/batch.cuh"
 
@@ -10,16 +11,29 @@ DEVICE T gather(const Cells& batch, const Number* values, const int* nodes, int 
   });
 }
 
+// Column k of each item's own row.
+template <int COLUMNS, class Cells>
+DEVICE T gather_own(const Cells& batch, const real* rows, int k) {
+  return from_lanes([&](int l) INLINE { return rows[batch.cell[l] * COLUMNS + k]; });
+}
+
+template <int N, class F>
+DEVICE T sum_over(F f) {
+  T sum = splat(0);
+  ROLLED for (int i = 0; i < N; ++i) sum += f(i);
+  return sum;
+}
+
 // Coordinates from the cell's first vertex, subtracted in double precision whatever real is:
 // a small cell at map coordinates would lose most of its digits otherwise.
-template <int NODES, int DIM, class Cells>
+template <int NODES, int DIM, int FIRST, class Cells>
 DEVICE T gather_offset(const Cells& batch, const double* x, const int* nodes, int i, int a) {
   if constexpr (sizeof(real) == sizeof(double)) {
-    return gather<NODES, DIM>(batch, x, nodes, i, a) - gather<NODES, DIM>(batch, x, nodes, 0, a);
+    return gather<NODES, DIM>(batch, x, nodes, i, a) - gather<NODES, DIM>(batch, x, nodes, FIRST, a);
   } else {
     return from_lanes([&](int l) INLINE {
       const int* own = nodes + batch.cell[l] * NODES;
-      return (real)(x[(i64)own[i] * DIM + a] - x[(i64)own[0] * DIM + a]);
+      return (real)(x[(i64)own[i] * DIM + a] - x[(i64)own[FIRST] * DIM + a]);
     });
   }
 }

@@ -14,6 +14,10 @@ struct Key {
         v[j - 1] = a < b ? a : b, v[j] = a < b ? b : a;
       }
     }
+    // A prism's triangle repeats a vertex; move the repeat to the end.
+    if constexpr (VERTICES == 6 && SIZE == 4) {
+      UNROLL for (int k = 0; k < 2; ++k) v[k + 1] = v[k] == v[k + 1] ? v[k + 2] : v[k + 1];
+    }
   }
   DEVICE bool equals(const Key& other) const {
     bool same = true;

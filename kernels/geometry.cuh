@@ -1,5 +1,7 @@
-// Geometry of one cell in double precision, for set-up. Needs DIM (of space), CELL_DIM, VERTICES
-// and SIMPLEX. Vectors always have three components.
+// Geometry of one cell in double precision, for set-up. Vectors always have three components.
+// Needs DIM (of space), CELL_DIM, DEGREE, NODES, AFFINE, and the cell's LAMBDAS barycentric
+// coordinates: `planes` holds each one's value at the origin and its gradient, and `indices`
+// their values at each node, times DEGREE.
 
 struct Vector {
   double x, y, z;
@@ -20,6 +22,9 @@ DEVICE Vector point(const double* points, i64 k) {
   return {p[0], DIM > 1 ? p[1] : 0, DIM > 2 ? p[2] : 0};
 }
 
+DEVICE Vector slope(int k) { return {planes[4 * k + 1], planes[4 * k + 2], planes[4 * k + 3]}; }
+DEVICE double barycentric(int k, Vector at) { return planes[4 * k] + dot(slope(k), at); }
+
 // The map from the reference cell at one point, counted from the cell's first vertex.
 struct Map {
   Vector origin, offset;
@@ -29,23 +34,29 @@ struct Map {
   double noise;  // how far rounding the coordinates can move the determinant
 
   DEVICE Map(const double* points, const int* cell, Vector at) {
-    const double xi[3] = {at.x, at.y, at.z};
     origin = point(points, cell[0]), offset = columns[0] = columns[1] = columns[2] = {};
-    UNROLL for (int v = 1; v < VERTICES; ++v) {
-      const Vector edge = point(points, cell[v]) - origin;
-      if constexpr (SIMPLEX) {
-        columns[v - 1] = edge, offset = offset + xi[v - 1] * edge;
-      } else {
-        // The vertex's basis function, differentiated along one axis unless that is -1.
-        const auto weight = [&](int along) {
-          double product = 1;
-          UNROLL for (int k = 0; k < CELL_DIM; ++k)
-            product *= v >> k & 1 ? k == along ? 1 : xi[k] : k == along ? -1 : 1 - xi[k];
-          return product;
-        };
-        offset = offset + weight(-1) * edge;
-        UNROLL for (int k = 0; k < CELL_DIM; ++k) columns[k] = columns[k] + weight(k) * edge;
+    const auto add = [&](int node) INLINE {
+      double value = 1;  // of the node's basis function, a product of linear factors
+      Vector gradient = {};
+      UNROLL for (int k = 0; k < LAMBDAS; ++k) {
+        UNROLL for (int j = 0; j < DEGREE; ++j) {
+          if (j >= indices[node * LAMBDAS + k]) continue;
+          const double factor = (DEGREE * barycentric(k, at) - j) / (j + 1);
+          gradient = factor * gradient + value * DEGREE / (j + 1) * slope(k);
+          value *= factor;
+        }
       }
+      const Vector edge = point(points, cell[node]) - origin;
+      offset = offset + value * edge;
+      columns[0] = columns[0] + gradient.x * edge;
+      if (CELL_DIM > 1) columns[1] = columns[1] + gradient.y * edge;
+      if (CELL_DIM > 2) columns[2] = columns[2] + gradient.z * edge;
+    };
+    if constexpr (AFFINE) {
+      UNROLL for (int k = 0; k < CELL_DIM; ++k) columns[k] = point(points, cell[k + 1]) - origin;
+      offset = at.x * columns[0] + at.y * columns[1] + at.z * columns[2];
+    } else {
+      ROLLED for (int node = 1; node < NODES; ++node) add(node);
     }
     const Vector a = columns[0];
     if (CELL_DIM == 1) columns[1] = fabs(a.z) > fabs(a.x) ? Vector{0, a.z, -a.y} : Vector{-a.y, a.x, 0};
@@ -59,6 +70,10 @@ struct Map {
     UNROLL for (int k = 0; k < CELL_DIM; ++k)
       reach = reach + magnitudes(columns[k]), sensitivity = sensitivity + magnitudes(cofactors[k]);
     noise = 0x1p-51 * dot(reach, sensitivity);
+  }
+
+  DEVICE Vector pull_back(Vector v) const {
+    return 1 / determinant * Vector{dot(cofactors[0], v), dot(cofactors[1], v), dot(cofactors[2], v)};
   }
 
   // The sign of the cell's own determinant; a surface or a line in a larger space has none.

@@ -23,14 +23,14 @@ if "--solve" in sys.argv:
     u, v, bc = TrialFunction(V), TestFunction(V), gf.DirichletBC(V, 0.0, "on_boundary")
     gf.solve(inner(grad(u), grad(v)) * dx == v * dx, gf.Function(V), bc, rtol=1e-2)
 
-# A CG iteration updates the ghosts once.
-sent = [8 * (end - start) for _, start, end in V.layout.sends]
+# A CG iteration updates the near ghosts once.
+sent = [8 * (end - start) for _, start, end in V.layout.halos[0].sends]
 own = {
     "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     "unknowns": V.layout.owned,
     "messages": len(sent),
     "bytes": sum(sent),
-    "ghost cells": len(mesh.cells) / mesh.owned_cells - 1,
+    "ghost cells": mesh.near_cells / mesh.owned_cells - 1,
 }
 ranks = comm.allgather(own)
 if comm.rank == 0:

@@ -1,16 +1,26 @@
 """An independent assembler: FFCx's element tensors, added up cell by cell."""
 
 import fcntl
-from collections import Counter
+from collections import defaultdict
 
 import basix
 import ffcx.codegeneration.jit
 import numpy as np
+import ufl
 from scipy.spatial import KDTree
 
+import gpufem as gf
 from gpufem import settings
 from gpufem.device.cache import Cache
-from tests.support import MESHIO, nodes
+from tests.support import (
+    CELLS,
+    MESHIO,
+    assert_assembles_to,
+    gathered,
+    nodes,
+    rough_arrays,
+    scattered,
+)
 
 
 def _compile(form):
@@ -24,49 +34,96 @@ def _compile(form):
     return compiled, module.ffi
 
 
-def reference_tensor(form, points, cells, cell, values):
-    """The form's dense tensor in gpufem's numbering, which is matched by the nodes' coordinates.
+def _cell_unknowns(space, corners):
+    """Each cell's unknowns, in FFCx's order and in gpufem's numbering of all ranks' values."""
+    element, mesh = space.ufl_element(), space.mesh
+    if element.is_mixed:
+        parts = [space.sub(i) for i in range(space.num_subs)]
+        places = [gathered(part.in_parent + space.layout.first) for part in parts]
+        return np.hstack(
+            [own[_cell_unknowns(p, corners)] for p, own in zip(parts, places, strict=True)]
+        )
+    if element.element_family == basix.ElementFamily.P and not element.discontinuous:
+        # By position, which owes nothing to gpufem's own lists of nodes.
+        linear = basix.create_element(basix.ElementFamily.P, element.cell_type, 1)
+        positions = linear.tabulate(0, element.basix_element.points)[0, :, :, 0] @ corners
+        distance, found = KDTree(nodes(space)).query(positions)
+        assert distance.max() < 1e-9
+    else:
+        own = slice(mesh.owned_cells)
+        numbers = space.numbering.layout.global_numbers()[space.numbering.nodes[own]]
+        found = gathered(numbers)[np.argsort(gathered(mesh.cell_ids[own]))]
+    return (found[:, :, None] * element.block_size + np.arange(element.block_size)).reshape(
+        len(corners), -1
+    )
 
-    `values` gives each coefficient as a callable on x.
-    """
+
+def _jobs(kind, cells):
+    """For each kind of integral in FFCx's order, its (cells, local entities)."""
+    facets, vertices = defaultdict(list), {}
+    for number, row in enumerate(cells):
+        for local, facet in enumerate(basix.topology(kind)[-2]):
+            facets[frozenset(row[facet])].append((number, local))
+        for local, vertex in enumerate(row):
+            vertices.setdefault(vertex, [(number, local)])
+    sides = [[pairs for pairs in facets.values() if len(pairs) == count] for count in (1, 2)]
+    return [[[(number, 0)] for number in range(len(cells))], *sides, vertices.values()]
+
+
+def reference_tensor(form, points, cells, cell):
+    """The form's dense tensor. Interior facets are right on simplices only."""
     compiled, ffi = _compile(form)
-    kind = basix.CellType[cell]
     # Simplex rules are not symmetric, so both must start from the same vertex to agree.
     cells = cells[:, MESHIO[cell]] if cell in MESHIO else np.sort(cells, axis=1)
-    geometry = basix.create_element(basix.ElementFamily.P, kind, 1)
-
-    def positions(space, corners):
-        return geometry.tabulate(0, space.ufl_element().basix_element.points)[0, :, :, 0] @ corners
-
+    x = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])[cells]
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
-    trees = [KDTree(nodes(space)) for space in spaces]
+    unknowns = [_cell_unknowns(space, points[cells]) for space in spaces]
     used = [compiled.original_coefficient_positions[k] for k in range(compiled.num_coefficients)]
-    coefficients = [form.coefficients()[k] for k in used]
+    coefficients = [
+        gathered(w.array)[_cell_unknowns(w.space, points[cells])]
+        for w in map(form.coefficients().__getitem__, used)
+    ]
     constants = np.concatenate([[], *(c.value.ravel() for c in form.constants())])
-    facets = basix.topology(kind)[-2]
-    count = Counter(frozenset(row[facet]) for row in cells for facet in facets)
-    offsets = compiled.form_integral_offsets
 
-    total = np.zeros([space.dim for space in spaces])
-    for row in cells:
-        corners, unknowns = points[row], []
-        for space, tree in zip(spaces, trees, strict=True):
-            distance, found = tree.query(positions(space, corners))
-            assert distance.max() < 1e-6 * np.ptp(corners)
-            unknowns.append(
-                (found[:, None] * space.value_size + np.arange(space.value_size)).ravel()
-            )
-        at_nodes = [values[w](positions(w.ufl_function_space(), corners).T) for w in coefficients]
-        w = np.concatenate([[], *(np.moveaxis(np.asarray(v), -1, 0).ravel() for v in at_nodes)])
-        x = np.pad(corners, [(0, 0), (0, 3 - corners.shape[1])])
-        jobs = [(k, 0) for k in range(offsets[0], offsets[1])]
-        outer = [f for f, facet in enumerate(facets) if count[frozenset(row[facet])] == 1]
-        jobs += [(k, f) for k in range(offsets[1], offsets[2]) for f in outer]
-        tensor = np.zeros([len(own) for own in unknowns])
-        for k, facet in jobs:
-            arrays = (ffi.from_buffer("double[]", a) for a in (tensor.reshape(-1), w, constants, x))
-            compiled.form_integrals[k].tabulate_tensor_float64(
-                *arrays, ffi.new("int[]", [facet]), ffi.new("uint8_t[]", [0]), ffi.NULL
-            )
-        total[np.ix_(*unknowns)] += tensor
+    total, offsets = np.zeros([space.dim for space in spaces]), compiled.form_integral_offsets
+    for kind, jobs in enumerate(_jobs(basix.CellType[cell], cells)):
+        for k in range(offsets[kind], offsets[kind + 1]):
+            for job in jobs:
+                own, entities = map(list, zip(*job, strict=True))
+                rows = [array[own].ravel() for array in unknowns]
+                tensor = np.zeros(list(map(len, rows)))
+                w = np.concatenate([[], *(values[own].ravel() for values in coefficients)])
+                arrays = (
+                    ffi.from_buffer("double[]", a)
+                    for a in (tensor.reshape(-1), w, constants, x[own])
+                )
+                compiled.form_integrals[k].tabulate_tensor_float64(
+                    *arrays, ffi.new("int[]", entities), ffi.new("uint8_t[]", [0, 0]), ffi.NULL
+                )
+                np.add.at(total, np.ix_(*rows), tensor)
     return total
+
+
+class Problem:
+    """A rough mesh and a space on it, for forms to be checked."""
+
+    def __init__(self, cell, *element):
+        self.cell, self.dim = cell, CELLS[cell]
+        self.arrays = rough_arrays(cell, {1: 7, 2: 3, 3: 2}[self.dim])
+        self.mesh = gf.Mesh(*self.arrays, cell)
+        self.V = gf.FunctionSpace(self.mesh, *element)
+        self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        self.x, self.n = ufl.SpatialCoordinate(self.mesh), ufl.FacetNormal(self.mesh)
+
+    def function(self, value, *element):
+        return gf.Function(gf.FunctionSpace(self.mesh, *element)).interpolate(value)
+
+    def random(self):
+        function = gf.Function(self.V)
+        function.array = scattered(self.V, np.random.default_rng(2).random(self.V.dim))
+        return function
+
+    def check(self, form, storages=("csr",), tolerance=1e-13):
+        assert_assembles_to(
+            form, reference_tensor(form, *self.arrays, self.cell), storages, tolerance
+        )

@@ -92,6 +92,38 @@ def assert_close(got, expected, tolerance=1e-13):
     assert np.abs(got - expected).max() <= tolerance * np.abs(expected).max()
 
 
+def assert_assembles_to(form, expected, storages=STORAGES, tolerance=1e-13):
+    """For a bilinear form: its entries, both its products and its diagonal, in each storage."""
+    if np.ndim(expected) < 2:
+        result = gf.assemble(form)
+        assert_close(gathered(result) if np.ndim(expected) else result, expected, tolerance)
+        return
+    test, trial = (argument.ufl_function_space() for argument in form.arguments())
+    x, y = (np.random.default_rng(1).normal(size=space.dim) for space in (trial, test))
+    for storage in storages:
+        A = gf.assemble(form, storage=storage)
+        assert A.shape == expected.shape
+        assert_close(dense(A), expected, tolerance)
+        assert_close(gathered(A @ scattered(trial, x)), expected @ x, tolerance)
+        assert_close(gathered(A.T @ scattered(test, y)), expected.T @ y, tolerance)
+        if test == trial:
+            assert_close(gathered(A.diagonal()), expected.diagonal(), tolerance)
+
+
+def disc_arrays(cell="triangle"):
+    """The unit disc as curved cells, whose boundary nodes lie on the circle."""
+    if cell == "triangle":
+        angles = np.arange(12) * np.pi / 6
+        ring = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        k, following = np.arange(6), np.roll(np.arange(6), -1)
+        cells = np.stack(
+            [0 * k, 1 + 2 * k, 1 + 2 * following, 13 + k, 2 + 2 * k, 13 + following], axis=1
+        )
+        return np.vstack([[0, 0], ring, ring[::2] / 2]), cells
+    grid = np.indices((3, 3)).reshape(2, -1).T - 1.0
+    return grid / np.maximum(np.hypot(*grid.T), 1)[:, None], np.array([[0, 6, 8, 2, 3, 7, 5, 1, 4]])
+
+
 def shared_file(name):
     path = ROOT.parent / "shared" / "meshes" / name
     if not path.exists():

@@ -1,23 +1,38 @@
 """UFL form -> pointwise expression graph -> C++ text. No mesh data and no device is touched."""
 
-from gpufem.compiler.analysis import Integral, analyse_expression, analyse_form
-from gpufem.compiler.basis import Basis, basis_of
+from gpufem.compiler import shapes
+from gpufem.compiler.analysis import ORIENTATION, POINTS, Integral, analyse_expression, analyse_form
+from gpufem.compiler.basis import AtPoints, Basis, Global, Lagrange, Leaf, Mixed
+from gpufem.compiler.elements import QuasiBubbleElement, basis_of, number_element, point_element
 from gpufem.compiler.kernel import CellKernel, Variant, generate, module_text
+from gpufem.compiler.lattice import Lattice
 from gpufem.compiler.rules import point_rule
 from gpufem.compiler.symbols import COORDINATES, TEST, TRIAL
 
 __all__ = [
     "COORDINATES",
+    "ORIENTATION",
+    "POINTS",
     "TEST",
     "TRIAL",
+    "AtPoints",
     "Basis",
     "CellKernel",
+    "Global",
     "Integral",
+    "Lagrange",
+    "Lattice",
+    "Leaf",
+    "Mixed",
+    "QuasiBubbleElement",
     "Variant",
     "analyse_expression",
     "analyse_form",
     "basis_of",
     "generate",
     "module_text",
+    "number_element",
+    "point_element",
     "point_rule",
+    "shapes",
 ]

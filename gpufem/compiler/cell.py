@@ -5,34 +5,37 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
-import basix
 import numpy as np
 
-from gpufem.compiler.basis import Basis, Table
+from gpufem.compiler.basis import AtPoints, Basis, Strand, Table
 from gpufem.compiler.code import Code
-from gpufem.compiler.graph import Node
+from gpufem.compiler.geometry import Geometry
+from gpufem.compiler.graph import Level, Node
 from gpufem.compiler.rules import Rule
-from gpufem.compiler.symbols import COORDINATES, ConstantValue, Reference, Term
+from gpufem.compiler.symbols import COORDINATES, WEIGHT, Number, Reference, Term
 
-# For each component of a cell's vector, the values to integrate against tables.
-Products = dict[int, list[tuple[Table, Node]]]
+# For each strand of a cell's vector, the values to integrate against tables.
+Products = dict[Strand, list[tuple[Table, Node]]]
 Factors = dict[tuple[Term, Term], Node]
 
 
 class CellProgram(ABC):
-    """Writes the code that takes a cell's values to its tensor, and passes that to `sink`."""
+    """Writes the code that takes a cell's values to its tensor.
 
-    def __init__(self, rule: Rule, fields: dict[str, Basis]) -> None:
-        self.rule, self.fields = rule, fields
-        self.code = Code(facets=len(rule.factors[0]))
+    An interior facet is one cell with the nodes of two, "+" first.
+    """
+
+    def __init__(self, rules: tuple[Rule, ...], fields: dict[str, Basis], by_item: bool) -> None:
+        self.rules, self.rule, self.fields = rules, rules[0], fields
+        self.code = Code(by_item)
         self.graph = self.code.graph
         # The mean goes into D, so a rule of equal weights costs no multiplication at its points.
-        self.weights = rule.weights / rule.weights.mean()
+        self.weights = self.rule.weights / self.rule.weights.mean()
         # Where a fused program leaves each entry of the tensor in `s`.
         self.outputs: dict[tuple[int, ...], int] = {}
         self.used_fields: set[str] = set()
-        self.used_constants: set[ConstantValue] = set()
-        self._tables: dict[tuple[Basis, tuple[int, ...]], Table] = {}
+        self.used_numbers: set[Number] = set()
+        self._tables: dict[Any, Table] = {}
 
     @property
     @abstractmethod
@@ -43,16 +46,18 @@ class CellProgram(ABC):
     def vector(self, products: Products) -> None: ...
 
     @abstractmethod
-    def matrix(self, factors: Factors, test: Basis, trial: Basis, symmetric: bool) -> None: ...
+    def matrix(self, factors: Factors, symmetric: bool) -> None: ...
 
     @abstractmethod
-    def node_values(self, field: str, component: int) -> list[Node]:
-        """A field at the cell's nodes. Coordinates count from the first vertex."""
+    def node_values(self, field: str, strand: Strand) -> list[Node]:
+        """A field's unknowns. Coordinates count from their cell's first vertex."""
 
     def interpolate(self, term: Term) -> Node:
         """B: a term's value at the point."""
         (table,) = self.table(term)
-        return self.code.combine(self.code.columns(table), self.node_values(*term[:2]))
+        return self.code.combine(
+            self.code.columns(table), self.node_values(term.field, self.strand(term))
+        )
 
     def values(self, components: list[Node]) -> None:
         self.code.hoist(components)
@@ -64,76 +69,58 @@ class CellProgram(ABC):
         """D: nodes of the integrand, as nodes of this program."""
         return self.graph.copy(roots, self._symbol)
 
-    def table(self, term: Term) -> Table:
-        key = self.fields[term.field], term.derivative
+    def strand(self, term: Term) -> Strand:
+        basis = self.fields[term.field]
+        strand = basis.place(term.component)[2]
+        return strand._replace(first=strand.first + basis.size * (term.side or 0))
+
+    def table(self, term: Term, flat: bool = False) -> Table:
+        leaf, axis, _ = self.fields[term.field].place(term.component)
+        key = leaf, axis, term.derivative, term.side, flat
         if key not in self._tables:
-            self._tables[key] = key[0].tabulate(self.rule, term.derivative)
+            rule = self.rules[term.side or 0]
+            self._tables[key] = leaf.tabulate(
+                rule.flattened() if flat else rule, term.derivative, axis
+            )
         return self._tables[key]
 
     def reference_tensor(self, test: Term, trial: Term) -> np.ndarray:
-        """The integrals of all pairs of basis functions, as one row for each facet."""
-        flat = self.rule.flattened()
-        (rows,), (columns,) = (
-            self.fields[t.field].tabulate(flat, t.derivative) for t in (test, trial)
-        )
-        tensor = (rows * self.weights[:, None]).transpose(0, 2, 1) @ columns
-        return tensor.reshape(len(tensor), -1)
+        """The integrals of all pairs of basis functions, as one row for each variant."""
+        (rows,), (columns,) = self.table(test, flat=True), self.table(trial, flat=True)
+        tensor = (rows * self.weights[:, None]).mT @ columns
+        return tensor.reshape(*tensor.shape[:2], -1)
 
     @cached_property
     def weight(self) -> Node:
-        return self.code.columns(self.weights[None, :, None])[0]
+        return self.code.columns(self.weights[None, None, :, None])[0]
 
-    def gather(self, field: str, component: int | str, node: int | str, whole: bool = False) -> str:
+    def gather(self, field: str, strand: Strand, node: int | str, whole: bool = False) -> str:
         self.used_fields.add(field)
         basis = self.fields[field]
-        function = "gather_offset" if field == COORDINATES and not whole else "gather"
-        arguments = f"batch, {field}, {field}_nodes, {node}, {component}"
-        return f"{function}<{basis.size}, {basis.block}>({arguments})"
+        shape = f"{basis.size * len(self.rules)}, {basis.block}"
+        arguments = f"batch, {field}, {field}_nodes, {strand.first} + {node}, {strand.component}"
+        if field == COORDINATES and not whole:
+            return f"gather_offset<{shape}, {strand.first}>({arguments})"
+        return f"gather<{shape}>({arguments})"
 
     def _symbol(self, meaning: Any) -> Node:
-        if isinstance(meaning, ConstantValue):
-            self.used_constants.add(meaning)
-            return self.graph.symbol(f"splat(c{meaning.constant}_{meaning.component})")
+        if isinstance(meaning, Number):
+            self.used_numbers.add(meaning)
+            return self.graph.symbol(f"splat({meaning.source}_{meaning.component})")
+        if meaning == WEIGHT:
+            return self.graph.literal(float(self.rule.weights.mean()))
         if isinstance(meaning, Reference):
-            return self._reference(*meaning)
+            return Geometry(self, meaning.side or 0).quantity(meaning.quantity, meaning.component)
+        leaf = self.fields[meaning.field].place(meaning.component)[0]
+        if isinstance(leaf, AtPoints):
+            leaf.check(self.rule, meaning.derivative)
+            return self.graph.symbol(
+                self.gather(meaning.field, self.strand(meaning), "q"), Level.POINT
+            )
         value = self.interpolate(meaning)
         if meaning.field == COORDINATES and not any(meaning.derivative):
-            return value + self._origin(meaning.component)
+            return value + self.origin(self.strand(meaning))
         return value
 
-    def _origin(self, component: int) -> Node:
-        return self.graph.symbol(self.gather(COORDINATES, component, 0, whole=True))
-
-    def _reference(self, quantity: str, index: tuple[int, ...]) -> Node:
-        cell = basix.CellType[self.fields[COORDINATES].cell]
-        if quantity == "CellVertices":
-            return self.node_values(COORDINATES, index[1])[index[0]] + self._origin(index[1])
-        if quantity in ("CellEdgeVectors", "FacetEdgeVectors"):
-            edges = np.array(basix.topology(cell)[1])[None]
-            if quantity == "FacetEdgeVectors":
-                edges = edges[0][[f[1] for f in basix.cell.sub_entity_connectivity(cell)[2]]]
-            start, end = np.eye(self.fields[COORDINATES].size)[edges[:, index[0]].T]
-            weights = self.code.columns((end - start)[:, None])
-            return self.code.combine(weights, self.node_values(COORDINATES, index[1]))
-        if quantity == "CellCoordinate":
-            values = self.rule.points[:, :, index[0]]
-        elif quantity == "CellFacetJacobian":
-            values = basix.cell.facet_jacobians(cell)[:, None, *index]
-        elif quantity == "ReferenceNormal":
-            values = _outward_normals(cell)[:, None, *index]
-        elif quantity == "ReferenceFacetVolume":
-            values = basix.cell.facet_reference_volumes(cell)[:, None]
-        else:
-            constants = {
-                "QuadratureWeight": self.rule.weights.mean(),
-                "ReferenceCellVolume": basix.cell.volume(cell),
-                "CellOrientation": 1.0,
-            }
-            return self.graph.literal(float(constants[quantity]))
-        return self.code.columns(values[:, :, None])[0]
-
-
-def _outward_normals(cell: Any) -> np.ndarray:
-    if cell == basix.CellType.interval:
-        return np.array([[-1.0], [1.0]])
-    return basix.cell.facet_outward_normals(cell)
+    def origin(self, strand: Strand) -> Node:
+        return self.graph.symbol(self.gather(COORDINATES, strand, 0, whole=True))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -21,14 +22,16 @@ _FORMATS = {
 class Code:
     """Symbols in `graph` are C++ expressions. Inside a loop over points, the point is `q`."""
 
-    def __init__(self, facets: int) -> None:
+    def __init__(self, by_item: bool) -> None:
+        """With `by_item`, each item has a row of the tables, blended from the variants' rows."""
+        self.by_item = by_item
         self.graph = Graph()
         self.lines: list[str] = []
         self.flops = 0  # for one cell
         self.scratch = 0  # the most in use at once
         self._scratch_top = 0
-        self._tables = [np.zeros((facets, 0))]
-        self._table_offsets: dict[bytes, int] = {}
+        self._tables: list[np.ndarray] = []
+        self._table_offsets: dict[Any, str] = {}
         self._names: dict[Node, str] = {}
         self._depth = 0
         self._repeats = 1
@@ -110,36 +113,57 @@ class Code:
 
     # ---- Tables
 
-    def table(self, values: np.ndarray) -> int:
-        """Where an array lies in the kernel's tables; its first axis is the facet."""
-        values = np.broadcast_to(values, (len(self._tables[0]), *values.shape[1:]))
-        key = values.tobytes()
+    def table(self, values: np.ndarray) -> str:
+        """Where the launch's variant of an array starts in the kernel's tables."""
+        key = values.shape, values.tobytes()
         if key not in self._table_offsets:
-            self._table_offsets[key] = sum(table.shape[1] for table in self._tables)
-            self._tables.append(values.reshape(len(values), -1))
+            plus, minus, size = *values.shape[:2], values[0, 0].size
+            terms = [str(sum(table.size for table in self._tables))]
+            terms += [f"plus * {minus * size}"] * (plus > 1) + [f"minus * {size}"] * (minus > 1)
+            self._table_offsets[key] = " + ".join(terms)
+            self._tables.append(values.ravel())
         return self._table_offsets[key]
 
     def tables(self) -> np.ndarray:
-        return np.concatenate(self._tables, axis=1)
+        """Flat or, by item, a row for each variant."""
+        if not self._tables:
+            return np.zeros((0, 0))
+        return np.stack(self._tables, axis=1) if self.by_item else np.concatenate(self._tables)
 
     def columns(self, matrix: np.ndarray, point: str = "q") -> list[Node]:
-        """Each column of a (facets, points, columns) table, at the earliest level it allows."""
-        noise = _ROUNDING * np.abs(matrix).max(initial=0) * matrix.shape[2] ** 0.5
+        """Each column of a (plus, minus, points, columns) table, at its earliest level."""
+        width = matrix.shape[3]
+        noise = _ROUNDING * np.abs(matrix).max(initial=0) * width**0.5
         whole = np.round(matrix)
         matrix = np.where(np.abs(matrix - whole) <= noise, whole, matrix) + 0.0
-        varies = np.ptp(matrix, axis=1).max(axis=0) > noise
-        by_facet = np.ptp(matrix[:, 0], axis=0) > noise
-        start = self.table(matrix) if varies.any() or by_facet.any() else 0
+        varies = np.ptp(matrix, axis=2).max(axis=(0, 1)) > noise
+        by_variant = np.ptp(matrix[:, :, 0], axis=(0, 1)) > noise
+        start = self.table(matrix) if (varies | by_variant).any() and not self.by_item else ""
         nodes = []
-        for k in range(matrix.shape[2]):
+        for k in range(width):
             if varies[k]:
-                text = f"splat(tables[{start + k} + {point} * {matrix.shape[2]}])"
+                text = f"splat(tables[{start} + {k} + {point} * {width}])"
                 nodes.append(self.graph.symbol(text, Level.POINT))
-            elif by_facet[k]:
-                nodes.append(self.graph.symbol(f"splat(tables[{start + k}])"))
+            elif by_variant[k]:
+                text = (
+                    self._own(matrix[:, 0, 0, k])
+                    if self.by_item
+                    else f"splat(tables[{start} + {k}])"
+                )
+                nodes.append(self.graph.symbol(text))
             else:
-                nodes.append(self.graph.literal(float(matrix[0, 0, k])))
+                nodes.append(self.graph.literal(float(matrix[0, 0, 0, k])))
         return nodes
+
+    def own_columns(self, columns: np.ndarray) -> str:
+        """Where some (variants, columns) start in each item's row."""
+        if columns.tobytes() not in self._table_offsets:
+            self._table_offsets[columns.tobytes()] = str(len(self._tables))
+            self._tables.extend(columns.T)
+        return self._table_offsets[columns.tobytes()]
+
+    def _own(self, column: np.ndarray) -> str:
+        return f"gather_own<COLUMNS>(batch, tables, {self.own_columns(column[:, None])})"
 
     def combine(self, weights: Iterable[Node], values: Iterable[Node]) -> Node:
         """A weighted sum, with its cell-constant part added up first."""

@@ -5,50 +5,65 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpufem.compiler.basis import Basis
+from gpufem.compiler.basis import Strand
 from gpufem.compiler.cell import CellProgram, Factors, Products
 from gpufem.compiler.graph import Level, Node
 from gpufem.compiler.symbols import COORDINATES, Term
+
+_LONGEST_UNROLLED_SUM = 10  # at points anywhere, where longer ones only slow the compiler
 
 
 class FusedProgram(CellProgram):
     team = 1
 
-    def node_values(self, field: str, component: int) -> list[Node]:
+    def node_values(self, field: str, strand: Strand) -> list[Node]:
         return [
             self.graph.zero
             if field == COORDINATES and node == 0
-            else self.graph.symbol(self.gather(field, component, node))
-            for node in range(self.fields[field].size)
+            else self.graph.symbol(self.gather(field, strand, node))
+            for node in range(strand.size)
         ]
+
+    def interpolate(self, term: Term) -> Node:
+        strand = self.strand(term)
+        if not self.code.by_item or strand.size <= _LONGEST_UNROLLED_SUM:
+            return super().interpolate(term)
+        start = self.code.own_columns(self.table(term)[0][:, 0, 0])
+        value = self.gather(term.field, strand, "i")
+        product = f"gather_own<COLUMNS>(batch, tables, {start} + i) * {value}"
+        return self.graph.symbol(
+            f"sum_over<{strand.size}>([&](int i) INLINE {{ return {product}; }})"
+        )
 
     def vector(self, products: Products) -> None:
         entries: dict[tuple[int, ...], Node] = {
-            (i, a): entry
-            for a, pairs in products.items()
+            (first + i, a): entry
+            for (first, a, _), pairs in products.items()
             for i, entry in enumerate(self._integrate([(table, f) for (table,), f in pairs]))
         }
         self._emit(entries)
 
-    def matrix(self, factors: Factors, test: Basis, trial: Basis, symmetric: bool) -> None:
+    def matrix(self, factors: Factors, symmetric: bool) -> None:
         entries: dict[tuple[int, ...], Node] = defaultdict(lambda: self.graph.zero)
         # Column (j, b) of the matrix is the vector whose trial function is that basis function.
-        columns: dict[tuple[int, int, int], dict[Term, Node]] = defaultdict(dict)
+        columns: dict[tuple[Strand, int, int], dict[Term, Node]] = defaultdict(dict)
         for (v, u), factor in factors.items():
+            rows, (first, b, size) = self.strand(v), self.strand(u)
             basis = self.code.columns(self.table(u)[0])
-            if factor.level == Level.CELL and any(b.level == Level.POINT for b in basis):
-                integrals = self.code.columns(self.reference_tensor(v, u)[:, None])
+            if factor.level == Level.CELL and any(f.level == Level.POINT for f in basis):
+                integrals = self.code.columns(self.reference_tensor(v, u)[:, :, None])
                 for k, integral in enumerate(integrals):
-                    i, j = divmod(k, trial.size)
-                    entries[i, v.component, j, u.component] += integral * factor
+                    entries[rows.first + k // size, rows.component, first + k % size, b] += (
+                        integral * factor
+                    )
                 continue
             for j, function in enumerate(basis):
-                column = columns[v.component, j, u.component]
+                column = columns[rows, first + j, b]
                 column[v] = column.get(v, self.graph.zero) + factor * function
-        for (a, j, b), column in columns.items():
+        for (rows, j, b), column in columns.items():
             pairs = [(self.table(v)[0], value) for v, value in column.items()]
             for i, entry in enumerate(self._integrate(pairs)):
-                entries[i, a, j, b] += entry
+                entries[rows.first + i, rows.component, j, b] += entry
         if symmetric:
             for i, a, j, b in list(entries):
                 if (i, a) < (j, b):
@@ -57,11 +72,11 @@ class FusedProgram(CellProgram):
 
     def _integrate(self, pairs: Sequence[tuple[np.ndarray, Node]]) -> list[Node]:
         """B^T: for each basis function, the sum over points and pairs of weight * table * value."""
-        graph, size = self.graph, pairs[0][0].shape[2]
+        graph, size = self.graph, pairs[0][0].shape[3]
         outside, inside = [graph.zero] * size, [graph.zero] * size
         for table, value in pairs:
             if value.level == Level.CELL:
-                integrals = self.code.columns((self.weights @ table)[:, None])
+                integrals = self.code.columns((self.weights @ table)[:, :, None])
                 outside = [sum_ + b * value for sum_, b in zip(outside, integrals, strict=True)]
                 continue
             for i, b in enumerate(self.code.columns(table)):

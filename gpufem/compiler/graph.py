@@ -136,7 +136,7 @@ class Graph:
         return node if node.is_literal(0) else self.node("point_sum", node, level=Level.SUMMED)
 
     def copy(self, roots: Iterable[Node], symbol: Callable[[Any], Node]) -> dict[Node, Node]:
-        """Rebuild another graph's nodes in this one, with `symbol(meaning)` for each symbol."""
+        """Rebuild nodes of any graph in this one, with `symbol(meaning)` for each symbol."""
         new: dict[Node, Node] = {}
         for node in post_order(roots):
             args = [new[arg] for arg in node.args]

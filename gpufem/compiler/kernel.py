@@ -9,38 +9,38 @@ from typing import Literal
 
 import numpy as np
 
-from gpufem.compiler.analysis import Integrand
-from gpufem.compiler.basis import Basis
+from gpufem.compiler.basis import AtPoints, General, Lagrange, Leaf, Strand
 from gpufem.compiler.cell import CellProgram, Products
 from gpufem.compiler.factorise import factorise
 from gpufem.compiler.fused import FusedProgram
-from gpufem.compiler.graph import Node
-from gpufem.compiler.rules import factor_cells
+from gpufem.compiler.integrand import Integrand
+from gpufem.compiler.shapes import is_simplex
 from gpufem.compiler.staged import StagedProgram
-from gpufem.compiler.symbols import COORDINATES, TEST, TRIAL, ConstantValue
+from gpufem.compiler.symbols import COORDINATES, TEST, TRIAL, Number
 from gpufem.errors import FormError
 
 # values: an expression at the points; functional: one number for the cell; vector: a linear form,
 # or a bilinear one's action on TRIAL; transpose: its action on TEST; diagonal: the nodes' blocks.
-Variant = Literal["values", "functional", "vector", "transpose", "diagonal", "matrix"]
+# A leaf stands for its unknowns, interpolated from an expression at its points.
+Variant = Literal["values", "functional", "vector", "transpose", "diagonal", "matrix"] | Leaf
 
 # What one thread's registers hold, and where sum factorisation overtakes a dense table.
-_FUSED_ENTRIES = {"matrix": 144, "diagonal": 40}
-_FUSED_VECTOR = 30
+_FUSED_ENTRIES: dict[Variant, int] = {"matrix": 144, "diagonal": 40}
+_FUSED_VECTOR = 34
 _FUSED_SIMPLEX_NODES, _FUSED_TENSOR_NODES = 20, 9
-_MOST_CONSTANTS = 400  # CUDA takes 4 KB of arguments
+_MOST_NUMBERS = 400  # CUDA takes 4 KB of arguments
 
 
 @dataclass(frozen=True, eq=False)
 class CellKernel:
-    """After the cells and the sink, it takes the tables, each field's values and nodes, and the
-    constants by value: changing one moves no memory."""
+    """After the cells and the sink, it takes the tables and the variant, each field's values and
+    nodes, and the constants by value: changing one moves no memory."""
 
     body: str
     outputs: dict[tuple[int, ...], int]
-    tables: np.ndarray  # a row for each facet
+    tables: np.ndarray
     fields: tuple[str, ...]
-    constants: tuple[ConstantValue, ...]
+    numbers: tuple[Number, ...]
     team: int
     scratch: int
     flops: int  # for one cell
@@ -49,34 +49,24 @@ class CellKernel:
 
 @cache
 def generate(integrand: Integrand, variant: Variant) -> CellKernel:
-    fields, (value, *_) = integrand.fields, integrand.values
-    if variant == "values":
-        shape: tuple[int, ...] = (integrand.rule.size, len(integrand.values))
-    elif variant == "functional":
-        shape = (1, 1)
-    else:
-        test = fields[TRIAL if variant == "transpose" else TEST]
-        shape = (test.size, test.block ** (2 if variant == "diagonal" else 1))
-        if variant == "matrix":
-            shape += (fields[TRIAL].size, fields[TRIAL].block)
+    shape = _shape(integrand, variant)
     program = _program(integrand, variant, shape)
-
     if variant == "values":
         new = program.pointwise(integrand.values)
         program.values([new[component] for component in integrand.values])
     elif variant == "matrix":
         new = program.pointwise(integrand.matrix.values())
         factors = {key: new[factor] for key, factor in integrand.matrix.items()}
-        program.matrix(factors, fields[TEST], fields[TRIAL], integrand.symmetric)
+        program.matrix(factors, integrand.symmetric)
     else:
-        products = _products(integrand, variant, program, value)
+        products = _products(integrand, variant, program)
         new = program.pointwise(f for pairs in products.values() for _, f in pairs)
         program.vector({a: [(t, new[f]) for t, f in pairs] for a, pairs in products.items()})
 
-    if len(program.used_constants) > _MOST_CONSTANTS:
+    if len(program.used_numbers) > _MOST_NUMBERS:
         raise FormError(
-            f"An integral holds {len(program.used_constants)} numbers in Constants, and at most "
-            f"{_MOST_CONSTANTS} fit. Split it, or keep the numbers in a cellwise Function."
+            f"An integral holds {len(program.used_numbers)} numbers in Constants, and at most "
+            f"{_MOST_NUMBERS} fit. Split it, or keep the numbers in a cellwise Function."
         )
     code = program.code
     return CellKernel(
@@ -84,7 +74,7 @@ def generate(integrand: Integrand, variant: Variant) -> CellKernel:
         outputs=program.outputs,
         tables=code.tables(),
         fields=tuple(sorted(program.used_fields)),
-        constants=tuple(sorted(program.used_constants)),
+        numbers=tuple(sorted(program.used_numbers)),
         team=program.team,
         scratch=code.scratch,
         flops=code.flops,
@@ -92,30 +82,61 @@ def generate(integrand: Integrand, variant: Variant) -> CellKernel:
     )
 
 
+def _shape(integrand: Integrand, variant: Variant) -> tuple[int, ...]:
+    fields, sides = integrand.fields, len(integrand.rules)
+    if isinstance(variant, Leaf):
+        return variant.size, variant.block
+    if variant == "values":
+        return integrand.rules[0].size, len(integrand.values)
+    if variant == "functional":
+        return 1, 1
+    test = fields[TRIAL if variant == "transpose" else TEST]
+    shape = (sides * test.size, test.block ** (2 if variant == "diagonal" else 1))
+    return (
+        (*shape, sides * fields[TRIAL].size, fields[TRIAL].block) if variant == "matrix" else shape
+    )
+
+
 def _program(integrand: Integrand, variant: Variant, shape: tuple[int, ...]) -> CellProgram:
-    cell = integrand.fields[COORDINATES].cell
-    most_nodes = _FUSED_SIMPLEX_NODES if len(factor_cells(cell)) == 1 else _FUSED_TENSOR_NODES
-    nodes = max(shape[0], *(basis.size for basis in integrand.fields.values()))
-    if nodes <= most_nodes and math.prod(shape) <= _FUSED_ENTRIES.get(variant, _FUSED_VECTOR):
-        return FusedProgram(integrand.rule.flattened(), integrand.fields)
-    return StagedProgram(integrand.rule, integrand.fields)
+    leaves = [leaf for basis in integrand.fields.values() for leaf in basis.leaves]
+    most = _FUSED_SIMPLEX_NODES if is_simplex(leaves[0].cell) else _FUSED_TENSOR_NODES
+    small = all(leaf.size <= most or isinstance(leaf, AtPoints) for leaf in leaves)
+    small &= (
+        shape[0] <= most
+        if variant == "values"
+        else math.prod(shape) <= _FUSED_ENTRIES.get(variant, _FUSED_VECTOR)
+    )
+    by_item = integrand.lattice is not None
+    fused = small or by_item
+    # Tables factorise only if all do.
+    flat = fused or any(isinstance(leaf, General) for leaf in (*leaves, variant))
+    rules = tuple(rule.flattened() if flat else rule for rule in integrand.rules)
+    return (FusedProgram if fused else StagedProgram)(rules, integrand.fields, by_item)
 
 
-def _products(
-    integrand: Integrand, variant: Variant, program: CellProgram, value: Node
-) -> Products:
+def _products(integrand: Integrand, variant: Variant, program: CellProgram) -> Products:
     products: Products = defaultdict(list)
-    if variant == "functional":  # a linear form whose only test function is one
-        one = Basis(integrand.fields[COORDINATES].cell, 0, discontinuous=True)
-        products[0].append((one.tabulate(program.rule), value))
+    value = integrand.values[0]
+    if isinstance(variant, Leaf):  # a linear form whose tables are the unknowns' own weights
+        weights: np.ndarray = variant.interpolation  # type: ignore[assignment]
+        for component, value in enumerate(integrand.values):
+            _, axis, strand = variant.place(component)
+            products[strand].append(((weights[axis][None, None],), value))
+    elif variant == "functional":  # one whose only test function is one
+        one = Lagrange(integrand.fields[COORDINATES].cell, 0, broken=True)
+        products[Strand(0, 0, 1)].append((one.tabulate(program.rule), value))
     elif variant == "diagonal":  # one whose test functions are products of basis functions
         block = integrand.fields[TEST].block
         for (v, u), factor in integrand.matrix.items():
-            table = tuple(a * b for a, b in zip(program.table(v), program.table(u), strict=True))
-            products[v.component * block + u.component].append((table, factor))
+            (first, a, size), columns = program.strand(v), program.strand(u)
+            if first == columns.first:
+                table = tuple(
+                    x * y for x, y in zip(program.table(v), program.table(u), strict=True)
+                )
+                products[Strand(first, a * block + columns.component, size)].append((table, factor))
     else:
         for term, factor in factorise(value, TRIAL if variant == "transpose" else TEST).items():
-            products[term.component].append((program.table(term), factor))
+            products[program.strand(term)].append((program.table(term), factor))
     return products
 
 
@@ -123,23 +144,25 @@ def module_text(kernels: Sequence[CellKernel], sink: str, prelude: str = "") -> 
     """Kernels `integral0`, `integral1`, ... that hand their tensors to kernels/sinks/`sink`."""
     text = f'{prelude}\n#include "cell.cuh"\n#include "sinks/{sink}.cuh"\n'
     for number, kernel in enumerate(kernels):
-        declared = {"tables": "const real* __restrict__"}
+        declared = {"tables": "const real* __restrict__", "plus": "int", "minus": "int"}
         for field in kernel.fields:
             declared[field] = f"const {'double' if field == COORDINATES else 'real'}* __restrict__"
             declared[f"{field}_nodes"] = "const int* __restrict__"
-        declared |= {f"c{k}_{component}": "real" for k, component in kernel.constants}
+        declared |= {f"{source}_{component}": "real" for source, component in kernel.numbers}
         parameters = ", ".join(f"{kind} {name}" for name, kind in declared.items())
         names = ("NODES", "COMPONENTS", "TRIAL_NODES", "TRIAL_COMPONENTS")
-        shape = ", ".join(f"{n} = {size}" for n, size in zip(names, kernel.shape, strict=False))
-        outputs = len(set(kernel.outputs.values()))
+        sizes = dict(zip(names, kernel.shape, strict=False))
+        sizes |= {"TEAM": kernel.team, "SCRATCH": kernel.scratch}
+        sizes["OUTPUTS"] = len(set(kernel.outputs.values()))
+        if kernel.tables.ndim == 2:
+            sizes["COLUMNS"] = kernel.tables.shape[1]
         scatter = "".join(
             f"    sink({', '.join(map(str, index))}, s({k}));\n"
             for index, k in kernel.outputs.items()
         )
         text += f"""
 struct Integral{number} {{
-  static constexpr int TEAM = {kernel.team}, SCRATCH = {kernel.scratch}, OUTPUTS = {outputs};
-  static constexpr int {shape};
+  static constexpr int {", ".join(f"{name} = {size}" for name, size in sizes.items())};
 
   template <class Cells, class Output>
   static DEVICE void tensor(const Cells& batch, T* s, Output sink, {parameters}) {{

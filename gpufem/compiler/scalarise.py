@@ -11,7 +11,7 @@ from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from gpufem.compiler.graph import Graph, Node
-from gpufem.compiler.symbols import COORDINATES, ConstantValue, Reference, Term
+from gpufem.compiler.symbols import COORDINATES, Number, Reference, Term
 from gpufem.errors import FormError
 
 _ARITHMETIC: dict[type, Callable[..., Node]] = {
@@ -42,13 +42,24 @@ _CONDITIONS = {
     uc.AndCondition: "&",
     uc.OrCondition: "|",
 }
+# UFL knows these on straight simplices alone.
+_PRESERVED = (
+    uc.CellDiameter,
+    uc.CellVolume,
+    uc.FacetArea,
+    uc.MaxCellEdgeLength,
+    uc.MaxFacetEdgeLength,
+    uc.MinCellEdgeLength,
+    uc.MinFacetEdgeLength,
+)
 _REFERENCE = (
+    *_PRESERVED,
     uc.CellCoordinate,
     uc.CellEdgeVectors,
     uc.CellFacetJacobian,
     uc.CellOrientation,
+    uc.CellOrigin,
     uc.CellVertices,
-    uc.FacetEdgeVectors,
     uc.ReferenceCellVolume,
     uc.ReferenceFacetVolume,
     uc.ReferenceNormal,
@@ -57,10 +68,13 @@ _FIELDS = (uc.ReferenceGrad, uc.ReferenceValue, uc.SpatialCoordinate)
 
 
 def scalarise(expression: Any, graph: Graph, names: dict[Any, Any], tdim: int) -> np.ndarray:
-    """`names` gives each argument's and coefficient's field, and each constant's number."""
+    """`names` gives each argument's and coefficient's field, and each constant's name.
+
+    Symbols outside a restriction have no side yet.
+    """
     expression = apply_function_pullbacks(expression)
     for _ in range(2):  # differentiating brings in more geometry
-        expression = apply_derivatives(apply_geometry_lowering(expression))
+        expression = apply_derivatives(apply_geometry_lowering(expression, _PRESERVED))
 
     # An expression's array has an axis for each of its shape's, then one for each free index.
     arrays: dict[Any, np.ndarray] = {}
@@ -100,7 +114,7 @@ def _terminal(expr: Any, graph: Graph, names: dict[Any, Any], tdim: int) -> np.n
         if isinstance(base, uc.ReferenceValue | uc.SpatialCoordinate):
             field = names[base.ufl_operands[0]] if base.ufl_operands else COORDINATES
             derivative = tuple(index[len(index) - order :].count(axis) for axis in range(tdim))
-            result[index] = graph.symbol(Term(field, flat // tdim**order, derivative))
+            result[index] = graph.symbol(Term(field, flat // tdim**order, derivative, None))
         elif isinstance(expr, uc.Zero):
             result[index] = graph.zero
         elif isinstance(expr, uc.RealValue):
@@ -108,9 +122,9 @@ def _terminal(expr: Any, graph: Graph, names: dict[Any, Any], tdim: int) -> np.n
         elif isinstance(expr, uc.Identity | uc.PermutationSymbol):
             result[index] = graph.literal(int(expr[index]))
         elif isinstance(expr, uc.Constant):
-            result[index] = graph.symbol(ConstantValue(names[expr], flat))
+            result[index] = graph.symbol(Number(names[expr], flat))
         elif isinstance(expr, _REFERENCE):
-            result[index] = graph.symbol(Reference(type(expr).__name__, index))
+            result[index] = graph.symbol(Reference(type(expr).__name__, index, None))
         else:
             raise _unsupported(base)
     return result
@@ -120,6 +134,14 @@ def _operator(expr: Any, operands: list[Any], arrays: list[np.ndarray], graph: G
     first, array = operands[0], arrays[0]
     if isinstance(expr, uc.Variable | uc.Conj | uc.Real):
         return array
+    if isinstance(expr, uc.Restricted):
+        side = "+-".index(expr.side())
+
+        def restricted(meaning: Any) -> Node:
+            open_side = not isinstance(meaning, Number) and meaning.side is None
+            return graph.symbol(meaning._replace(side=side) if open_side else meaning)
+
+        return np.frompyfunc(graph.copy(array.flat, restricted).get, 1, 1)(array)
     if isinstance(expr, uc.ListTensor):
         return np.stack(arrays)
     if isinstance(expr, uc.IndexSum):

@@ -6,13 +6,14 @@ On quadrilaterals and hexahedra that is sum factorisation; a simplex has a singl
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from gpufem.compiler.basis import Basis, Table
+from gpufem.compiler.basis import Strand, Table
 from gpufem.compiler.cell import CellProgram, Factors, Products
 from gpufem.compiler.graph import Level, Node
-from gpufem.compiler.rules import Rule
 from gpufem.compiler.symbols import Term
 
 _LONGEST_INLINE_SUM = 12
@@ -21,49 +22,47 @@ _LONGEST_INLINE_SUM = 12
 class StagedProgram(CellProgram):
     """Scratch arrays are known by their offsets in `s`; their first axis varies fastest."""
 
-    def __init__(self, rule: Rule, fields: dict[str, Basis]) -> None:
-        super().__init__(rule, fields)
-        self._gathered: dict[str, int] = {}
-        self._contracted: dict[tuple[int, int, int], int] = {}
+    @cached_property
+    def _arrays(self) -> dict[Any, int]:
+        """Those that B has made so far."""
+        return {}
 
     @property
     def team(self) -> int:
-        work = max(self.rule.size, *(basis.size for basis in self.fields.values()))
-        return min(128, max(8, 2 ** math.ceil(math.log2(work))))
+        sizes = (leaf.size for basis in self.fields.values() for leaf in basis.leaves)
+        return min(128, max(8, 2 ** math.ceil(math.log2(max(self.rule.size, *sizes)))))
 
     # ---- B
 
-    def _array(self, field: str, component: int) -> int:
-        size, block = self.fields[field].size, self.fields[field].block
-        if field not in self._gathered:
-            start = self._gathered[field] = self.code.allocate(size * block)
-            with self.code.shared_loop("k", size * block):
-                value = self.gather(field, f"k % {block}", f"k / {block}")
-                self.code.write(f"s[{start} + k % {block} * {size} + k / {block}] = {value};")
-        return self._gathered[field] + component * size
+    def _gathered(self, field: str, strand: Strand) -> int:
+        if (field, strand) not in self._arrays:
+            start = self._arrays[field, strand] = self.code.allocate(strand.size)
+            with self.code.shared_loop("i", strand.size):
+                self.code.write(f"s[{start} + i] = {self.gather(field, strand, 'i')};")
+        return self._arrays[field, strand]
 
-    def node_values(self, field: str, component: int) -> list[Node]:
-        start = self._array(field, component)
-        return [self.graph.symbol(f"s[{start + i}]") for i in range(self.fields[field].size)]
+    def node_values(self, field: str, strand: Strand) -> list[Node]:
+        start = self._gathered(field, strand)
+        return [self.graph.symbol(f"s[{start + i}]") for i in range(strand.size)]
 
     def interpolate(self, term: Term) -> Node:
         table = self.table(term)
         if not all(factor.any() for factor in table):
             return self.graph.zero
         # A short last contraction is left to the loop over points, which saves its array.
-        inline = table[-1].shape[2] <= _LONGEST_INLINE_SUM
+        inline = table[-1].shape[3] <= _LONGEST_INLINE_SUM
         if inline and len(table) == 1:
             return super().interpolate(term)
-        array = self._array(*term[:2])
+        array = self._gathered(term.field, self.strand(term))
         for axis, factor in enumerate(table[: len(table) - inline]):
             key = array, axis, self.code.table(factor)
-            if key not in self._contracted:
-                self._contracted[key] = self.code.allocate(_size(table, axis + 1))
-                self._contract(table, axis, factor, array, self._contracted[key])
-            array = self._contracted[key]
+            if key not in self._arrays:
+                self._arrays[key] = self.code.allocate(_size(table, axis + 1))
+                self._contract(table, axis, factor, array, self._arrays[key])
+            array = self._arrays[key]
         if not inline:
             return self.graph.symbol(f"s[{array} + q]", Level.POINT)
-        layer = math.prod(factor.shape[1] for factor in table[:-1])
+        layer = math.prod(factor.shape[2] for factor in table[:-1])
         weights = self.code.columns(table[-1], f"q / {layer}")
         starts = range(array, array + layer * len(weights), layer)
         return self.code.combine(
@@ -74,9 +73,9 @@ class StagedProgram(CellProgram):
         self, table: Table, axis: int, matrix: np.ndarray, array: int, to: int, add: bool = False
     ) -> None:
         """Apply a factor or its transpose. Earlier axes run over points, later ones over nodes."""
-        inner = math.prod(factor.shape[1] for factor in table[:axis])
-        outer = math.prod(factor.shape[2] for factor in table[axis + 1 :])
-        _, rows, columns = matrix.shape
+        inner = math.prod(factor.shape[2] for factor in table[:axis])
+        outer = math.prod(factor.shape[3] for factor in table[axis + 1 :])
+        rows, columns = matrix.shape[2:]
         self.code.write(
             f"contract<{outer}, {rows}, {columns}, {inner}, {str(add).lower()}>"
             f"(batch, tables + {self.code.table(matrix)}, s + {array}, s + {to});",
@@ -101,11 +100,11 @@ class StagedProgram(CellProgram):
 
     def _test(self, products: Products, column: str) -> None:
         arrays = self._store(value for pairs in products.values() for _, value in pairs)
-        for a, pairs in products.items():
+        for (first, a, size), pairs in products.items():
             with self.code.temporaries():
                 result = self._transposed([(table, arrays[value]) for table, value in pairs], 0)
-                with self.code.shared_loop("i", _size(pairs[0][0], 0)):
-                    self.code.write(f"sink(s[{result} + i], i, {a}{column});")
+                with self.code.shared_loop("i", size):
+                    self.code.write(f"sink(s[{result} + i], {first} + i, {a}{column});")
 
     def _transposed(self, pairs: list[tuple[Table, int]], axis: int) -> int:
         """Contract this axis and the later ones; pairs that share a factor are summed before it."""
@@ -122,49 +121,55 @@ class StagedProgram(CellProgram):
                 self._contract(table, axis, table[axis].mT, array, result, add=number > 0)
         return result
 
-    def matrix(self, factors: Factors, test: Basis, trial: Basis, symmetric: bool) -> None:
-        if all(factor.level == Level.CELL for factor in factors.values()):
-            self._from_reference_tensors(factors, test, trial)
+    def matrix(self, factors: Factors, symmetric: bool) -> None:
+        if all(factor.level == Level.CELL for factor in factors.values()) and len(self.rules) == 1:
+            self._from_reference_tensors(factors)
             return
-        # Column (j, b) of the matrix is the vector whose trial function is that basis function.
-        varying = [factor for factor in factors.values() if factor.level == Level.POINT]
-        arrays = self._store(varying)
+        # Column j of a strand is the vector whose trial function is that basis function.
+        arrays = self._store(factor for factor in factors.values() if factor.level == Level.POINT)
         stored = {f: self.graph.symbol(f"s[{k} + q]", Level.POINT) for f, k in arrays.items()}
-        with self.code.loop(f"ROLLED for (int j = 0; j < {trial.size}; ++j) {{", "}", trial.size):
-            for b in sorted({u.component for _, u in factors}):
-                column: dict[Term, Node] = defaultdict(lambda: self.graph.zero)
-                for (v, u), factor in factors.items():
-                    if u.component == b:
-                        column[v] += stored.get(factor, factor) * self._basis_function(u)
-                products: Products = defaultdict(list)
-                for v, value in column.items():
-                    products[v.component].append((self.table(v), value))
-                with self.code.temporaries():
-                    self._test(products, f", j, {b}")
+        for strand in sorted({self.strand(u) for _, u in factors}):
+            column: dict[Term, Node] = defaultdict(lambda: self.graph.zero)
+            for (v, u), factor in factors.items():
+                if self.strand(u) == strand:
+                    column[v] += stored.get(factor, factor) * self._basis_function(u)
+            products: Products = defaultdict(list)
+            for v, value in column.items():
+                products[self.strand(v)].append((self.table(v), value))
+            self.code.hoist(column.values())
+            loop = self.code.loop(
+                f"ROLLED for (int j = 0; j < {strand.size}; ++j) {{", "}", strand.size
+            )
+            with loop, self.code.temporaries():
+                self._test(products, f", {strand.first} + j, {strand.component}")
 
     def _basis_function(self, term: Term) -> Node:
         """The term of basis function j at point q, times the weight."""
         value, points, nodes = self.weight, 1, 1
         for factor in self.table(term):
-            _, rows, columns = factor.shape
+            rows, columns = factor.shape[2:]
             index = f"q / {points} % {rows} * {columns} + j / {nodes} % {columns}"
             text = f"splat(tables[{self.code.table(factor)} + {index}])"
             value *= self.graph.symbol(text, Level.POINT)
             points, nodes = points * rows, nodes * columns
         return value
 
-    def _from_reference_tensors(self, factors: Factors, test: Basis, trial: Basis) -> None:
-        entries: dict[tuple[int, int], Node] = defaultdict(lambda: self.graph.zero)
+    def _from_reference_tensors(self, factors: Factors) -> None:
+        blocks: dict[tuple[int, int], dict[tuple[Strand, Strand], Node]] = defaultdict(dict)
         for (v, u), factor in factors.items():
-            (integral,) = self.code.columns(self.reference_tensor(v, u)[:, :, np.newaxis])
-            entries[v.component, u.component] += integral * factor
-        self.code.hoist(entries.values())
-        with self.code.shared_loop("q", test.size * trial.size):
-            for (a, b), entry in entries.items():
-                index = f"q / {trial.size}, {a}, q % {trial.size}, {b}"
-                self.code.write(f"sink({self.code.value(entry)}, {index});")
+            (integral,) = self.code.columns(self.reference_tensor(v, u)[..., None])
+            key = self.strand(v), self.strand(u)
+            entries = blocks[key[0].size, key[1].size]
+            entries[key] = entries.get(key, self.graph.zero) + integral * factor
+        for (height, width), entries in blocks.items():
+            self.code.hoist(entries.values())
+            with self.code.shared_loop("q", height * width):
+                for (rows, columns), entry in entries.items():
+                    i, j = f"{rows.first} + q / {width}", f"{columns.first} + q % {width}"
+                    index = f"{i}, {rows.component}, {j}, {columns.component}"
+                    self.code.write(f"sink({self.code.value(entry)}, {index});")
 
 
 def _size(table: Table, axes: int) -> int:
     """The size of an array whose first axes run over points, and the others over nodes."""
-    return math.prod(factor.shape[1 if k < axes else 2] for k, factor in enumerate(table))
+    return math.prod(factor.shape[2 if k < axes else 3] for k, factor in enumerate(table))

@@ -1,4 +1,7 @@
-"""What the symbols of a pointwise graph stand for."""
+"""What the symbols of a pointwise graph stand for.
+
+`side` is 0 or 1 for the "+" and "-" cells of an interior facet, 0 elsewhere, and None until known.
+"""
 
 from typing import NamedTuple
 
@@ -11,18 +14,22 @@ class Term(NamedTuple):
     field: str
     component: int
     derivative: tuple[int, ...]
+    side: int | None = 0
 
 
-class ConstantValue(NamedTuple):
-    constant: int
+class Number(NamedTuple):
+    """One that kernels get by value: of a constant (c0, c1, ...) or of a field's global numbers."""
+
+    source: str
     component: int
 
 
 class Reference(NamedTuple):
-    """A component of a quantity that the reference cell and the rule define, by its UFL name."""
+    """A component of a geometric quantity that the kernel works out, by its UFL name."""
 
     quantity: str
     component: tuple[int, ...]
+    side: int | None = 0
 
 
 WEIGHT = Reference("QuadratureWeight", ())

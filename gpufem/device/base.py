@@ -87,11 +87,11 @@ class Device(ABC):
             array = to_numpy(array)
         return self.xp.asarray(array, dtype=dtype, order="C")
 
-    def constant_array(self, values: np.ndarray) -> Array:
-        """A table of `real` that no one writes to. It is copied to the device only once."""
-        key = values.shape, hashlib.sha256(values.tobytes()).digest()
+    def constant_array(self, values: np.ndarray, dtype: Any = None) -> Array:
+        """A table, of `real` by default, that no one writes to; it is uploaded only once."""
+        key = values.shape, dtype, hashlib.sha256(values.tobytes()).digest()
         if key not in self._constants:
-            self._constants[key] = self.asarray(values, self.real)
+            self._constants[key] = self.asarray(values, dtype or self.real)
         return self._constants[key]
 
     def assign(self, array: Array, values: np.ndarray) -> None:

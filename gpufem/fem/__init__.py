@@ -9,10 +9,13 @@ from gpufem.fem.assemble import (
 )
 from gpufem.fem.conditions import DirichletBC, condition_list
 from gpufem.fem.constant import Constant
-from gpufem.fem.function import Function
+from gpufem.fem.function import Function, as_integrand
+from gpufem.fem.inputs import mesh_of
 from gpufem.fem.interpolation import Interpolant
 from gpufem.fem.lifting import lifted
-from gpufem.fem.space import FunctionSpace
+from gpufem.fem.moving import extrude, move, set_heights
+from gpufem.fem.nitsche import nitsche
+from gpufem.fem.space import FunctionSpace, mixed_space
 
 __all__ = [
     "Constant",
@@ -20,11 +23,18 @@ __all__ = [
     "Function",
     "FunctionSpace",
     "Interpolant",
+    "as_integrand",
     "assemble",
     "assemble_load",
     "assemble_operator",
     "bilinear_side",
     "condition_list",
+    "extrude",
     "kernel_source",
     "lifted",
+    "mesh_of",
+    "mixed_space",
+    "move",
+    "nitsche",
+    "set_heights",
 ]

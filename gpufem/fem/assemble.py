@@ -9,12 +9,9 @@ from gpufem.errors import FormError, check_choice
 from gpufem.fem import lifting
 from gpufem.fem.conditions import Constraints, DirichletBC, condition_list
 from gpufem.fem.form import CompiledForm, compiled
-from gpufem.fem.matrix_free import MatrixFree
+from gpufem.fem.operators import STORAGES, STORED, check_refill, fill, new_operator
 from gpufem.fem.space import FunctionSpace
-from gpufem.linalg import CsrMatrix, EbeMatrix, Operator, SegmentMatrix, StoredMatrix
-
-_STORED: dict[str, Any] = {"csr": CsrMatrix, "ebe": EbeMatrix, "segment": SegmentMatrix}
-_STORAGES = (*_STORED, "matrix-free")
+from gpufem.linalg import Operator
 
 
 def assemble(form: Any, bcs: Any = (), storage: str = "csr", out: Any = None) -> Any:
@@ -24,7 +21,7 @@ def assemble(form: Any, bcs: Any = (), storage: str = "csr", out: Any = None) ->
     gets their values. `out` is refilled in its own storage and memory, and returned.
     For `a == L` it gives `(A, b)`, ready for any solver, with the values' effect moved into b.
     """
-    check_choice("storage", storage, _STORAGES, FormError)
+    check_choice("storage", storage, STORAGES, FormError)
     bcs = condition_list(bcs)
     if isinstance(form, ufl.equation.Equation):
         if out is not None and not (isinstance(out, tuple | list) and len(out) == 2):
@@ -43,7 +40,7 @@ def assemble(form: Any, bcs: Any = (), storage: str = "csr", out: Any = None) ->
     if bcs or out is not None:
         raise FormError("A form with no test function is a number; it takes neither bcs nor out.")
     with memory_guard("assembling a functional"):
-        return own.functional()
+        return own.functional(own.inputs().read())
 
 
 def bilinear_side(equation: Any) -> tuple[CompiledForm, FunctionSpace]:
@@ -58,10 +55,10 @@ def bilinear_side(equation: Any) -> tuple[CompiledForm, FunctionSpace]:
 
 
 def _check_conditions(bcs: tuple[DirichletBC, ...], *spaces: FunctionSpace) -> None:
-    if any(all(bc.space.whole != space.unknowns for space in spaces) for bc in bcs):
+    if any(all(bc.space.whole.unknowns != space.unknowns for space in spaces) for bc in bcs):
         raise FormError(
             "A condition belongs to another space than the form's test and trial functions. For "
-            "one component of V, use V.sub(i)."
+            "one field or component of V, use V.sub(i)."
         )
 
 
@@ -92,7 +89,12 @@ def assemble_load(
         # Not straight into `out`: that has no room for ghosts, and may be a coefficient's array.
         vector, constraints = layout.vector(), Constraints(space.unknowns, bcs)
         if own is not None:
-            own.add_to_vector("vector", vector, own.inputs().read())
+            inputs = own.inputs().read()
+            if space.basis.size:
+                own.add_to_vector("vector", vector[layout.lead :], inputs)
+            numbers = [own.part(k).functional(inputs) for k in range(space.basis.numbers)]
+            for k, number in enumerate(numbers[: layout.lead]):
+                vector[k : k + 1].fill(number)
         constraints.insert(vector)
     if out is None:
         out = vector[: layout.size]
@@ -105,22 +107,15 @@ def assemble_load(
 def assemble_operator(
     form: CompiledForm, bcs: tuple[DirichletBC, ...], storage: str, out: Any
 ) -> Operator:
-    check_choice("storage", storage, _STORAGES, FormError)
+    check_choice("storage", storage, STORAGES, FormError)
     _check_conditions(bcs, *form.spaces)
     if out is not None:
-        storage = _check_refill(form, storage, out)
-    advice = (
-        "storage='matrix-free' needs far less." if storage in _STORED else "Use a coarser mesh."
-    )
+        check_refill(out, form, storage)
+        storage = out.storage
+    advice = "storage='matrix-free' needs far less." if storage in STORED else "Use a coarser mesh."
     with memory_guard(f"assembling an operator in {storage} storage", advice):
-        A = _empty(form, storage) if out is None else out
-        A.symmetric, A.version, A.fixed = form.symmetric, A.version + 1, None
-        if isinstance(A, MatrixFree):
-            A.read(form)
-            if fault := A.inputs.fault(form.mesh):
-                raise FormError(fault)
-        else:
-            form.fill(A, form.inputs().read())
+        A = new_operator(form, storage) if out is None else out
+        fill(A, form)
         if bcs:
             rows = Constraints(form.spaces[0].unknowns, bcs).mask()
             A.constrain(
@@ -131,39 +126,20 @@ def assemble_operator(
     return A
 
 
-def _empty(form: CompiledForm, storage: str) -> Any:
-    if storage not in _STORED:
-        return MatrixFree(form)
-    test, trial = form.spaces
-    return _STORED[storage](test.unknowns, trial.unknowns, form.symmetric)
-
-
-def _check_refill(form: CompiledForm, storage: str, out: Any) -> str:
-    if not isinstance(out, StoredMatrix | MatrixFree):
-        raise FormError(f"out must be an operator that assemble returned, not {out!r}.")
-    if [out.test, out.trial] != [space.unknowns for space in form.spaces]:
-        raise FormError("out was assembled on other spaces than this form's.")
-    if storage not in ("csr", out.storage):  # "csr" is also what no choice looks like
-        raise FormError(f"out has the storage {out.storage!r}, not {storage!r}.")
-    if isinstance(out, StoredMatrix) and out.halved and not form.symmetric:
-        raise FormError(
-            "out stores half of a symmetric matrix, and this form is not symmetric. "
-            "Assemble it anew."
-        )
-    return out.storage
-
-
 def kernel_source(form: Any, storage: str = "csr") -> str:
     """The complete CUDA text that NVRTC gets to assemble a form, or to apply it matrix-free.
 
     It needs no GPU. Collective.
     """
-    check_choice("storage", storage, _STORAGES, FormError)
+    check_choice("storage", storage, STORAGES, FormError)
     own = compiled(form)
-    if own.rank < 2 or storage not in _STORED:
+    if not all(space.basis.size for space in own.spaces):
+        own = own.part(*(None if space.basis.size else 0 for space in own.spaces))
+    if own.rank < 2 or storage not in STORED:
         program = own.program("vector" if own.rank else "functional")
     else:
         with memory_guard("finding the sparsity pattern"):
-            name, prelude, _ = _empty(own, storage).cell_sink
+            A = new_operator(own, storage)
+            name, prelude, _ = getattr(A, "core", A).cell_sink(own.pair(next(iter(own.domains()))))
         program = own.program("matrix", name, prelude)
     return own.mesh.device.source(program.text, "cuda")

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from gpufem.device import Array, memory_guard
 from gpufem.errors import FormError, MeshError
+from gpufem.fem import values
 from gpufem.fem.interpolation import Interpolant
 from gpufem.fem.space import FunctionSpace
 from gpufem.linalg import Unknowns
@@ -24,34 +23,37 @@ class DirichletBC:
     def __init__(self, space: FunctionSpace, value: Any, region: Any) -> None:
         if not isinstance(space, FunctionSpace):
             raise FormError(f"A DirichletBC needs a FunctionSpace, not a {type(space).__name__}.")
-        if space.basis.discontinuous:
+        if any(leaf.discontinuous for leaf in space.basis.leaves):
             raise FormError(
                 "A discontinuous space has no unknowns on the boundary. Impose the condition "
-                "weakly, by a term over ds."
+                "weakly, as gpufem.nitsche does; in a mixed space, name a field with W.sub(i)."
             )
-        self.space, device = space, space.mesh.device
+        self.space, xp = space, space.mesh.device.xp
+        # For each field, its unknowns' places in the whole space, and their values.
+        self.fields: list[tuple[Array, Interpolant]] = []
         with memory_guard("finding a condition's unknowns"):
-            nodes = _nodes(space, region)
-            self.interpolant = Interpolant(space, value, nodes)
-            place = device.xp.arange(space.place.start, space.place.stop)
-            self.unknowns = nodes[:, None] * space.whole.block + place
+            for part, own in values.split(space, value):
+                nodes, block = _nodes(part, region), part.basis.block
+                unknowns = part.in_space(space.whole, nodes[:, None] * block + xp.arange(block))
+                self.fields.append((unknowns, Interpolant(part, own, nodes)))
 
 
 def _nodes(space: FunctionSpace, region: Any) -> Array:
     """The owned nodes in a region."""
     mesh, device, reference = space.mesh, space.mesh.device, space.mesh.reference
-    supports = np.abs(reference.vertex_weights(space.basis)) > 1e-10
     selection = Selection(mesh, region, preferred=reference.dim - 1)
     marked = device.zeros(space.layout.local, bool)
     for dim, instances in selection.closure():
-        local = device.asarray(reference.members(dim, supports))
-        marked[
-            space.numbering.nodes[(instances // len(local))[:, None], local[instances % len(local)]]
-        ] = True
+        for k, local in enumerate(
+            members := reference.members(dim, space.basis.leaves[0].supports)
+        ):
+            cells = instances[instances % len(members) == k] // len(members)
+            marked[space.numbering.nodes[cells[:, None], device.asarray(local)]] = True
     nodes = device.xp.flatnonzero(marked[: space.layout.owned])
     if not mesh.comm.any(len(nodes)):
         raise MeshError(
-            f"The condition's region {selection.region} matches nothing. A predicate should "
+            f"The condition's region {selection.region} matches nothing in this space. A "
+            "predicate should "
             f"compare with a tolerance, as numpy.isclose does. The mesh's regions are: "
             f"{', '.join(map(repr, mesh.regions))}."
         )
@@ -71,19 +73,21 @@ class Constraints:
 
     def __init__(self, unknowns: Unknowns, bcs: tuple[DirichletBC, ...]) -> None:
         self._layout = unknowns.layout
-        self.bcs = [bc for bc in bcs if bc.space.whole == unknowns]
-        self.homogeneous = all(bc.interpolant.always_zero for bc in self.bcs)
+        self._fields = [
+            field for bc in bcs if bc.space.whole.unknowns == unknowns for field in bc.fields
+        ]
+        self.homogeneous = all(interpolant.always_zero for _, interpolant in self._fields)
 
     def mask(self) -> Array:
         """Which local unknowns are prescribed, ghosts included. Collective."""
         layout = self._layout
         mask = layout.device.zeros(layout.local * layout.block, bool)
-        for bc in self.bcs:
-            mask[bc.unknowns] = layout.device.xp.ones(1, bool)
+        for unknowns, _ in self._fields:
+            mask[unknowns] = layout.device.xp.ones(1, bool)
         layout.update(mask)
         return mask
 
     def insert(self, vector: Array) -> None:
         """Write the present values. Collective."""
-        for bc in self.bcs:
-            vector[bc.unknowns] = bc.interpolant.evaluate()
+        for unknowns, interpolant in self._fields:
+            vector[unknowns] = interpolant.evaluate()

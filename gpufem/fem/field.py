@@ -27,14 +27,21 @@ class Field(ufl.Coefficient):
     @property
     def array(self) -> Array:
         """The device array of this rank's own values. Write to it in place."""
-        return self._local[: self.space.layout.size]
+        return self._owned()
 
     @array.setter
     def array(self, values: Array) -> None:
         layout = self.space.layout
-        self.array[...] = as_vector(layout.device, values, layout.size, "A Function's array")
+        self._assign(as_vector(layout.device, values, layout.size, "A Function's array"))
+
+    def _owned(self) -> Array:
+        return self._local[: self.space.layout.size]
+
+    def _assign(self, values: Array) -> None:
+        self._owned()[...] = values
 
     def with_ghosts(self) -> Array:
         """The values at all nodes of the local cells. Collective."""
+        self._owned()
         self.space.layout.update(self._local)
         return self._local

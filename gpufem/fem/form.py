@@ -1,19 +1,22 @@
-"""A form made ready for its mesh: its integrals, their cells, and the programs that run them."""
+"""A form made ready for its mesh: its integrals, their items, and the programs that run them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 
-from gpufem.compiler import Variant, analyse_form
+from gpufem.compiler import POINTS, Integral, Variant, analyse_form
 from gpufem.device import Array
 from gpufem.errors import FormError
-from gpufem.fem.program import FiniteCheck, Inputs, Operand, Program, check_terminals
+from gpufem.fem.inputs import FiniteCheck, Inputs, Operand, mesh_of
+from gpufem.fem.program import Program
 from gpufem.fem.space import FunctionSpace
-from gpufem.linalg import Sink, StoredMatrix, unscheduled
-from gpufem.mesh import Mesh, cell_sets
+from gpufem.linalg import StoredMatrix, Unknowns, unscheduled
+from gpufem.mesh import Domain, Items, Mesh, domain_of
 from gpufem.parallel import Sums
 
 
@@ -25,36 +28,38 @@ def compiled(form: Any) -> "CompiledForm":
         )
         raise FormError(f"A UFL form is needed, not a {type(form).__name__}.{hint}")
     if "gpufem" not in form._cache:
-        form._cache["gpufem"] = CompiledForm(form)
-    return form._cache["gpufem"]
-
-
-class CompiledForm:
-    """All its methods are collective."""
-
-    def __init__(self, form: Any) -> None:
         if form.empty():
             raise FormError(
                 "The form has no integrals: all its terms have cancelled or dropped out."
             )
-        self.mesh = mesh = form.integrals()[0].ufl_domain()
-        if not isinstance(mesh, Mesh):
-            raise FormError("The form must be written on a gpufem Mesh.")
-        check_terminals(form, mesh)
+        mesh = mesh_of(form)
         try:
             arguments = form.arguments()
         except ValueError as error:
             raise FormError(f"The form's test or trial functions do not agree: {error}") from None
         if [argument.number() for argument in arguments] not in ([], [0], [0, 1]):
             raise FormError(
-                "A form takes one test function and, only beside it, one trial function."
+                "A form takes one test function and, only beside it, one trial function. For "
+                "several fields, use one gpufem.mixed_space."
             )
-        self.spaces: list[FunctionSpace] = [argument.ufl_function_space() for argument in arguments]
-        if not all(isinstance(space, FunctionSpace) for space in self.spaces):
+        spaces = [argument.ufl_function_space() for argument in arguments]
+        if not all(isinstance(space, FunctionSpace) for space in spaces):
             raise FormError("Test and trial functions must come from a gpufem FunctionSpace.")
-        self.integrals = analyse_form(form)
-        self._cells = [cell_sets(mesh, i.kind, i.subdomain) for i in self.integrals]
-        self._programs: dict[tuple[str, ...], Program] = {}
+        form._cache["gpufem"] = CompiledForm(mesh, spaces, analyse_form(form))
+    return form._cache["gpufem"]
+
+
+class CompiledForm:
+    """All its methods are collective. Its kernels leave out its spaces' global numbers."""
+
+    def __init__(self, mesh: Mesh, spaces: list[FunctionSpace], integrals: list[Integral]) -> None:
+        self.mesh, self.spaces, self.integrals = mesh, spaces, integrals
+        self.kinds = {integral.kind for integral in integrals}
+        self.has_numbers = any(space.basis.numbers for space in spaces)
+        # The unknowns at nodes.
+        self.unknowns = [Unknowns(space.numbering, space.basis.block) for space in spaces]
+        self._programs: dict[Any, Program] = {}
+        self._parts: dict[Any, CompiledForm] = {}
 
     @property
     def rank(self) -> int:
@@ -67,25 +72,54 @@ class CompiledForm:
             i.integrand.symmetric for i in self.integrals
         )
 
+    def part(self, *choices: int | None) -> "CompiledForm":
+        """See `Integrand.part`."""
+        if choices not in self._parts:
+            spaces = [
+                space for space, choice in zip(self.spaces, choices, strict=True) if choice is None
+            ]
+            self._parts[choices] = CompiledForm(self.mesh, spaces, self._restricted(*choices))
+        return self._parts[choices]
+
+    def _restricted(self, *choices: int | None) -> list[Integral]:
+        return [
+            replace(integral, integrand=integral.integrand.part(*choices))
+            for integral in self.integrals
+        ]
+
     def inputs(self) -> Inputs:
-        return Inputs(self.integrals)
+        return Inputs(self.mesh, self.integrals)
 
     def program(self, variant: Variant, sink: str = "vector", prelude: str = "") -> Program:
         key = variant, sink, prelude
         if key not in self._programs:
-            self._programs[key] = Program(self.mesh, self.integrals, self._cells, *key)
+            integrals = (
+                self._restricted(*[None] * self.rank) if self.has_numbers else self.integrals
+            )
+            self._programs[key] = Program(self.mesh, integrals, *key)
         return self._programs[key]
 
-    def functional(self) -> float:
-        mesh, device, inputs = self.mesh, self.mesh.device, self.inputs().read()
-        by_cell, check = device.zeros(len(mesh.cells)), FiniteCheck(mesh, inputs)
-        sink = device.xp.arange(len(mesh.cells), dtype=np.int32), by_cell
-        for part in (0, 1):
-            self.program("functional").run(
-                part, sink, unscheduled, inputs, first_bad=check.first_bad
-            )
-        check.conclude()
-        return Sums(mesh.comm, device).dot(mesh.owned_cells, by_cell, None)
+    def domains(self) -> dict[Items, list[tuple[int, Domain]]]:
+        """The integrals' numbers and domains, by the items that they run over."""
+        found: dict[Items, list[tuple[int, Domain]]] = {}
+        for number, integral in enumerate(self.integrals):
+            domain = domain_of(self.mesh, integral.kind, integral.subdomain, integral.facet_size)
+            found.setdefault(domain.items, []).append((number, domain))
+        return found
+
+    def functional(self, inputs: Inputs) -> float:
+        device, program, total = self.mesh.device, self.program("functional"), 0.0
+        for items, domains in self.domains().items():
+            by_item, check = device.zeros(items.count), FiniteCheck(inputs, items)
+            sink = device.xp.arange(items.count, dtype=np.int32), by_item
+            for part in (0, 1):
+                for number, domain in domains:
+                    program.run(
+                        number, domain, part, sink, unscheduled, inputs, None, check.first_bad
+                    )
+            check.conclude()
+            total += Sums(self.mesh.comm, device).dot(items.count, by_item, items.counted())
+        return total
 
     def add_to_vector(
         self,
@@ -97,25 +131,54 @@ class CompiledForm:
     ) -> None:
         """Add a linear form, a diagonal or, with an operand, a product. A product is not checked
         for NaN, as that would stop the device at every iteration."""
-        program, space = self.program(variant), self.spaces[variant == "transpose"]
-        check = None if operand else FiniteCheck(self.mesh, inputs)
-
-        def scatter(part: int, nodes: Array, target: Array, schedule: Callable[..., Any]) -> None:
-            program.run(
-                part, (nodes, target), schedule, inputs, operand, check.first_bad if check else None
-            )
-
-        space.numbering.add_into(vector, program.kernels[0].shape[1], parts, scatter)
-        if check:
+        space, domains = self.spaces[variant == "transpose"], self.domains()
+        block = space.basis.block ** (2 if variant == "diagonal" else 1)
+        # A facet lists the nodes on it twice, and a point's tables are not products of any.
+        by_matrix = variant == "diagonal" and bool(self.kinds & {"interior_facet", POINTS})
+        program = self.program("matrix", "diagonal") if by_matrix else self.program(variant)
+        checks = {} if operand else {items: FiniteCheck(inputs, items) for items in domains}
+        program.compiled  # noqa: B018  (collective, so not while messages travel)
+        with ExitStack() as stack:
+            targets = {
+                items: stack.enter_context(items.of(space.numbering).adding_into(vector, block))
+                for items in domains
+            }
+            for part in parts:
+                for items, (nodes, target, schedule) in targets.items():
+                    sink = (*[items.of(space.numbering).nodes] * by_matrix, nodes, target)
+                    first_bad = checks[items].first_bad if checks else None
+                    for number, domain in domains[items]:
+                        program.run(
+                            number, domain, part, sink, schedule, inputs, operand, first_bad
+                        )
+        for check in checks.values():
             check.conclude()
 
     def fill(self, matrix: StoredMatrix, inputs: Inputs) -> None:
-        check = FiniteCheck(self.mesh, inputs)
+        matrix.clear()
+        for items, domains in self.domains().items():
+            check = FiniteCheck(inputs, items)
+            with matrix.adding(self.pair(items)) as (sink, schedule):
+                program = self.program("matrix", sink.name, sink.prelude)
+                for part in (0, 1):
+                    for number, domain in domains:
+                        program.run(
+                            number,
+                            domain,
+                            part,
+                            sink.arguments,
+                            schedule,
+                            inputs,
+                            None,
+                            check.first_bad,
+                        )
+            check.conclude()
 
-        def fill(sink: Sink, schedule: Callable[..., Any]) -> None:
-            program = self.program("matrix", sink.name, sink.prelude)
-            for part in (0, 1):
-                program.run(part, sink.arguments, schedule, inputs, first_bad=check.first_bad)
+    def pair(self, items: Items) -> Any:
+        """The items' row nodes and column nodes."""
+        return tuple(items.of(space.numbering) for space in self.spaces)
 
-        matrix.fill(fill)
-        check.conclude()
+    def stored(self, kind: Any) -> StoredMatrix:
+        """An empty matrix of this kind, with room for the form."""
+        facets = self.pair(self.mesh.interior_facets[0]) if "interior_facet" in self.kinds else None
+        return kind(*self.unknowns, self.symmetric, facets)

@@ -2,78 +2,125 @@
 
 from __future__ import annotations
 
-import hashlib
+import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from gpufem.compiler import point_rule
-from gpufem.device import memory_guard, to_numpy
-from gpufem.errors import MeshError
+from gpufem.device import Array, memory_guard, to_numpy
+from gpufem.errors import MeshError, check_choice
+from gpufem.fem import values
+from gpufem.fem.constant import Constant
+from gpufem.fem.evaluation import evaluate
 from gpufem.fem.field import Field
+from gpufem.fem.inputs import mesh_of
 from gpufem.fem.interpolation import Interpolant
+from gpufem.fem.space import FunctionSpace
+from gpufem.mesh import Location, checked_points
 
 
 class Function(Field):
     """A member of a space, zero at first."""
 
-    def interpolate(self, value: Any) -> Function:
-        """Take a value at the nodes, and return this function. Collective.
+    def interpolate(self, value: Any, outside: str | None = None) -> Function:
+        """Take a value's unknowns, and return this function. Collective.
 
         A value is a number, a tuple, a Constant, a Function, a UFL expression, or a callable that
-        gets the nodes as a NumPy array of the shape (dim, n).
+        gets points as a NumPy array of the shape (dim, n). It may live on another mesh. Nodes
+        outside that are an "error", or "keep" their values, as they do by default for a submesh.
         """
+        if outside is not None:
+            check_choice("choice for outside", outside, ("error", "keep"))
+        space, xp = self.space, self.space.mesh.device.xp
+        if isinstance(value, Field) and value.space == space:
+            self.array = value.array
+            return self
         with memory_guard("interpolating"):
-            self.array[...] = Interpolant(self.space, value).evaluate().ravel()
+            new = self.array.copy()
+            for part, own in values.split(space, value):
+                interpolant = Interpolant(
+                    part, own, partial=None if outside is None else outside == "keep"
+                )
+                rows = interpolant.evaluate()
+                places = (
+                    slice(None) if part is space else part.in_space(space, xp.arange(rows.size))
+                )
+                if interpolant.missing is not None:
+                    rows = xp.where(
+                        interpolant.missing[:, None], new[places].reshape(rows.shape), rows
+                    )
+                new[places] = rows.ravel()
+            self.array = new
         return self
 
-    def at(self, points: Any) -> np.ndarray:
-        """The values at points of the shape (n, dim), the same on every rank. Collective."""
-        space, mesh = self.space, self.space.mesh
-        device, comm, dim = mesh.device, mesh.comm, mesh.geometric_dimension
-        with comm.together():
-            points, shape = _checked_points(points, dim)
-        if len(set(comm.allgather(hashlib.sha256(points.tobytes()).digest()))) > 1:
-            raise MeshError("Every rank must pass the same points to Function.at.")
-        with memory_guard("evaluating at points", "Pass fewer points at a time."):
-            cells, reference = mesh.tree.locate(device.asarray(points))
-            here = device.xp.flatnonzero(cells >= 0)
-            nodal = self.with_ghosts().reshape(-1, space.basis.block)[
-                space.numbering.nodes[cells[here]]
-            ]
-            found, cell_ids = to_numpy(here), to_numpy(mesh.cell_ids[cells[here]])
-            nodal, reference = to_numpy(nodal), to_numpy(reference[here])[:, : mesh.reference.dim]
+    def at(self, points: Any, outside: str = "error", tolerance: float | None = None) -> np.ndarray:
+        """The values at points of the shape (n, dim), the same on every rank. Collective.
 
-        # Of several cells at a point, the one with the lowest global number counts.
-        lowest = np.full(len(points), missing := np.iinfo(np.int64).max)
-        lowest[found] = cell_ids
-        lowest = comm.reduce(lowest, "min")
-        if len(outside := np.flatnonzero(lowest == missing)):
+        A point outside the mesh is an "error", or gets "nan". It may miss its cell by `tolerance`
+        times the cell's size: by default 0.01 for curved cells, and only rounding for others.
+        """
+        check_choice("choice for outside", outside, ("error", "nan"))
+        if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance <= 1):
             raise MeshError(
-                f"Point {outside[0]}, {points[outside[0]].tolist()}, lies outside the mesh "
-                f"({len(outside)} of the {len(points)} points do)."
+                f"The tolerance is a share of a cell's size, from 0 to 1, not {tolerance!r}."
             )
-        own = lowest[found] == cell_ids
-        # Every rank tabulates all points, since Basix's rounding depends on how many it gets.
-        at = np.zeros((len(points), mesh.reference.dim))
-        at[found[own]] = reference[own]
-        values = np.zeros((len(points), space.basis.block))
-        if len(points):
-            weights = space.basis.tabulate(point_rule(comm.reduce(at)))[0][0][found[own]]
-            values[found[own]] = sum(w[:, None] * nodal[own, i] for i, w in enumerate(weights.T))
-        return comm.reduce(values).astype(device.real).reshape(shape + space.value_shape)
+        mesh, comm = self.space.mesh, self.space.mesh.comm
+        points, shape = checked_points(comm, points, mesh.geometric_dimension)
+        with memory_guard("evaluating at points", "Pass fewer points at a time."):
+            own = mesh.device.asarray(np.array_split(points, comm.size)[comm.rank])
+            location = Location(mesh, own, tolerance=tolerance)
+            answers = to_numpy(location.found), to_numpy(evaluate(self, mesh, location))
+        found, result = map(np.concatenate, zip(*comm.allgather(answers), strict=True))
+        if outside == "error" and len(lost := np.flatnonzero(~found)):
+            raise MeshError(
+                f"Point {lost[0]}, {points[lost[0]].tolist()}, lies outside the mesh ({len(lost)} "
+                "of "
+                f"the {len(points)} points do). With outside='nan', such points get NaN."
+            )
+        result[~found] = math.nan
+        return result.reshape(shape + self.ufl_shape)
+
+    def sub(self, i: int) -> Function:
+        """Field or component i. It follows this function, and interpolating into it changes this."""
+        return _Part(self, i)
+
+    def split(self) -> tuple[Function, ...]:
+        """All of `sub`."""
+        return tuple(self.sub(i) for i in range(self.space.num_subs))
 
 
-def _checked_points(given: Any, dim: int) -> tuple[np.ndarray, tuple[int, ...]]:
-    """The points as rows, and the shape of their list: () for a single point."""
-    try:
-        points = to_numpy(given).astype(np.float64, casting="same_kind")
-    except (TypeError, ValueError) as error:
-        raise MeshError(f"Points must be real numbers of the shape (n, {dim}): {error}") from None
-    if points.ndim < 2 and (dim == 1 or points.size == 0):
-        points = points.reshape(*points.shape, dim)
-    if points.ndim == 0 or points.shape[-1] != dim:
-        raise MeshError(f"Points must have the shape (n, {dim}), not {points.shape}.")
-    if not np.isfinite(points).all():
-        raise MeshError("The points hold NaN or infinite coordinates.")
-    return points.reshape(-1, dim), points.shape[:-1]
+class _Part(Function):
+    """Its unknowns are scattered among the whole's, so its array is a copy, made at each use."""
+
+    def __init__(self, whole: Function, i: int) -> None:
+        super().__init__(whole.space.sub(i), f"{whole.name}_{i}")
+        self._whole = whole
+
+    def _owned(self) -> Array:
+        own = super()._owned()
+        own[...] = self._whole.array[self.space.in_parent]
+        return own
+
+    def _assign(self, values: Array) -> None:
+        whole = self._whole.array
+        whole[self.space.in_parent] = values
+        self._whole.array = whole
+
+
+def as_integrand(value: Any, space: FunctionSpace) -> Any:
+    """Any value with a space's shape, as an expression on its mesh. Collective.
+
+    A callable, or a value on another mesh, is interpolated cell by cell, three degrees higher.
+    """
+    mesh, shape = space.mesh, space.value_shape
+    if values.is_numbers(value):
+        number = Constant(mesh, value).value
+        value = Constant(mesh, number if number.ndim else np.full(shape, number))
+    if values.is_callable(value) or mesh_of(value := values.as_expression(value), mesh) is not mesh:
+        degree = max(leaf.degree for leaf in space.basis.leaves) + 3
+        return Function(FunctionSpace(mesh, "DG", degree, shape)).interpolate(
+            value, outside="error"
+        )
+    values.check_shape(value.ufl_shape, space)
+    return value

@@ -1,154 +1,274 @@
-"""Evaluate a user's value at the nodes of a space."""
+"""Turn a user's value into the unknowns of a space that is not mixed."""
 
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import ufl
 
-from gpufem.compiler import analyse_expression
+from gpufem.compiler import AtPoints, Global, analyse_expression, point_element, shapes
 from gpufem.device import Array, to_numpy
-from gpufem.errors import FormError
+from gpufem.errors import FormError, MeshError
+from gpufem.fem import values
 from gpufem.fem.constant import Constant
+from gpufem.fem.evaluation import evaluate
 from gpufem.fem.field import Field
-from gpufem.fem.program import Inputs, Program, check_terminals
+from gpufem.fem.form import compiled
+from gpufem.fem.inputs import Inputs, mesh_of
+from gpufem.fem.program import Program
 from gpufem.fem.space import FunctionSpace
 from gpufem.linalg import CellSet, unscheduled
-from gpufem.mesh import node_coordinates
+from gpufem.mesh import Domain, Location, Mesh, geometry_weights, node_coordinates, positions
+
+_NUDGE = 1e-4  # of the way from a node to its cell's centre
 
 
 class Interpolant:
-    """A value at some owned nodes, or at all of them. It follows what the value is made of."""
+    """A value's unknowns at some owned nodes, or at all. It follows what the value is made of.
 
-    def __init__(self, space: FunctionSpace, value: Any, nodes: Array | None = None) -> None:
-        self._space, self._device = space, space.mesh.device
+    With `partial`, nodes outside the value's own mesh are flagged in `missing`, and not refused.
+    """
+
+    def __init__(
+        self,
+        space: FunctionSpace,
+        value: Any,
+        nodes: Array | None = None,
+        partial: bool | None = False,
+    ) -> None:
+        """None for `partial` allows it only for a value on a part of this mesh."""
+        self._space, self._mesh, self._device = space, space.mesh, space.mesh.device
+        self._basis: Any = space.basis
         self._nodes = slice(space.layout.owned) if nodes is None else nodes
-        self._shape = space.layout.owned if nodes is None else len(nodes), space.basis.block
-        self.always_zero = False
-        if self._device.holds(value) and value.size <= space.basis.block:
-            value = to_numpy(value)
-        if callable(value) and not isinstance(value, ufl.classes.Expr | ufl.Form):
-            self.unchecked = self._from_callable(value)
-        elif isinstance(value, Constant) or _is_numbers(value):
-            self.unchecked = self._from_numbers(value)
-        else:
-            self.unchecked = self._from_expression(value)
+        self._shape = space.layout.owned if nodes is None else len(nodes), self._basis.block
+        # The components that are stored: a symmetric tensor drops its repeats.
+        stored = getattr(space.ufl_element().pullback, "_symmetry", None) or dict(
+            enumerate(range(space.value_size))
+        )
+        self._stored = np.unique([stored[key] for key in sorted(stored)], return_index=True)[
+            1
+        ].tolist()
+        self.always_zero, self.missing = False, None
+        self.unchecked = self._evaluator(
+            to_numpy(value) if self._device.holds(value) else value, partial
+        )
 
     def evaluate(self) -> Array:
         """The present values, one row for each node. Collective."""
-        values, mesh = self.unchecked(), self._space.mesh
-        bad = ~self._device.xp.isfinite(values).all(axis=1)
+        result, mesh = self.unchecked(), self._mesh
+        bad = ~self._device.xp.isfinite(result).all(axis=1)
         if mesh.comm.any(bad.any()):
-            places = to_numpy(node_coordinates(mesh, self._space.numbering, self._nodes)[bad][:1])
-            place = next(filter(None, mesh.comm.allgather(places.tolist())))[0]
-            raise FormError(f"The value is NaN or infinite at the node {place}.")
-        return values
+            raise FormError(f"The value is NaN or infinite {self._first(bad)}.")
+        return result
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        if shape != self._space.value_shape:
-            raise FormError(
-                f"The value has the shape {shape}, but the space's is {self._space.value_shape}."
+    def _first(self, flags: Array) -> str:
+        """Where the first flagged node lies. Collective."""
+        if isinstance(self._basis, Global):
+            return "everywhere"
+        nodal = self._basis.interpolation is None
+        places = to_numpy((self._coordinates() if nodal else self._centres())[flags][:1])
+        place = next(filter(None, self._mesh.comm.allgather(places.tolist())))[0]
+        return f"at the node {place}" if nodal else f"in the cell around {place}"
+
+    def _coordinates(self) -> Array:
+        return node_coordinates(self._mesh, self._space.numbering, self._nodes)
+
+    def _centres(self) -> Array:
+        weights = geometry_weights(self._mesh, shapes.corners(self._basis.cell).mean(axis=0)[None])
+        return positions(
+            self._mesh, self._space.numbering.first_cell[self._nodes], self._device.asarray(weights)
+        )
+
+    def _evaluator(self, value: Any, partial: bool | None) -> Callable[[], Array]:
+        space, nodal = self._space, self._basis.interpolation is None
+        if values.is_numbers(value):
+            number = Constant(self._mesh, value).value
+            # A plain number serves for all components.
+            value = Constant(
+                self._mesh, number if number.ndim else np.full(space.value_shape, number)
+            )
+            self.always_zero = not number.any()
+        source = self._mesh
+        if not values.is_callable(value):
+            value = values.as_expression(value)
+            values.check_shape(value.ufl_shape, space)
+            source = mesh_of(value, self._mesh)
+        if isinstance(value, Constant) and (nodal or self.always_zero):
+            return self._from_numbers(value)
+        if (
+            isinstance(value, Field)
+            and value.space.unknowns == space.unknowns
+            and value.ufl_element().pullback == space.ufl_element().pullback
+        ):
+            return lambda: value.array.reshape(-1, self._shape[1])[self._nodes]
+        if isinstance(self._basis, Global):
+            return self._from_uniform(value, source)
+        if values.is_callable(value):
+            return self._from_callable(value) if nodal else self._from_samples(value, False)
+        if source is self._mesh:
+            return self._from_expression(value)
+        if partial is None:
+            partial = source.parent is self._mesh
+        return (
+            self._from_elsewhere(value, source, partial)
+            if nodal
+            else self._from_samples(value, partial)
+        )
+
+    def _from_numbers(self, constant: Constant) -> Callable[[], Array]:
+        def result() -> Array:
+            numbers = constant.value.ravel()[self._stored]
+            if isinstance(self._basis, Global):
+                return self._device.asarray(numbers[: self._shape[0], None], self._device.real)
+            rows = self._device.empty(self._shape)
+            for k in range(self._shape[1]):
+                rows[:, k].fill(float(numbers[k]))
+            return rows
+
+        return result
+
+    def _from_uniform(self, value: Any, mesh: Mesh) -> Callable[[], Array]:
+        """Global numbers take a value's mean, which is the value if that is the same everywhere."""
+        if values.is_callable(value):
+            raise FormError("A global number has no place to call a function at; give it a number.")
+        entries = [value[index] for index in np.ndindex(value.ufl_shape)]
+        forms = [
+            compiled((entry + Constant(mesh, 0)) * mesh.dx()) for entry in (ufl.as_ufl(1), *entries)
+        ]
+
+        def result() -> Array:
+            size, *integrals = (form.functional(form.inputs().read()) for form in forms)
+            return self._device.asarray(
+                np.array(integrals)[: self._shape[0], None] / size, self._device.real
             )
 
-    def _from_numbers(self, value: Any) -> Callable[[], Array]:
-        constant = value if isinstance(value, Constant) else Constant(self._space.mesh, value)
-        if constant is value or constant.ufl_shape:  # a plain number serves for all components
-            self._check_shape(constant.ufl_shape)
-        self.always_zero = constant is not value and not constant.value.any()
-
-        def evaluate() -> Array:
-            values = self._device.empty(self._shape)
-            for k, number in enumerate(
-                np.broadcast_to(constant.value.ravel(), self._shape[1]).tolist()
-            ):
-                values[:, k].fill(number)
-            return values
-
-        return evaluate
+        return result
 
     def _from_callable(self, function: Callable[[np.ndarray], Any]) -> Callable[[], Array]:
-        space, device = self._space, self._device
-        x = to_numpy(node_coordinates(space.mesh, space.numbering, self._nodes)).T
-        last: list[Any] = [None, None]  # on the host and on the device
+        space, device, mesh = self._space, self._device, self._mesh
+        last: dict[str, Any] = {}
 
-        def evaluate() -> Array:
-            with space.mesh.comm.together():
-                values = np.empty(self._shape, device.real)
-                if len(values):
-                    values.T[...] = _broadcast(function(x.copy()), space.value_shape, len(values))
-            if not np.array_equal(values, last[0]):  # an unchanged value moves nothing
-                last[:] = values, device.asarray(values)
-            return last[1]
+        def result() -> Array:
+            if last.get("version") != mesh.version:
+                last.update(version=mesh.version, x=to_numpy(self._coordinates()).T)
+            with mesh.comm.together():
+                rows = np.empty(self._shape, device.real)
+                if len(rows):
+                    rows.T[...] = values.call(function, last["x"], space.value_shape)[self._stored]
+            if "host" not in last or not np.array_equal(rows, last["host"]):  # else nothing moves
+                last.update(host=rows, device=device.asarray(rows))
+            return last["device"]
 
-        return evaluate
+        return result
 
-    def _from_expression(self, value: Any) -> Callable[[], Array]:
-        space, device, mesh = self._space, self._device, self._space.mesh
-        expression = _as_expression(value)
-        self._check_shape(expression.ufl_shape)
-        check_terminals(expression, mesh)
-        if isinstance(expression, Field) and expression.space.unknowns == space.unknowns:
-            return lambda: expression.array.reshape(-1, self._shape[1])[self._nodes]
-        integral, numbering = analyse_expression(expression, mesh, space.basis), space.numbering
+    def _from_expression(self, expression: Any) -> Callable[[], Array]:
+        space, device, mesh, numbering = (
+            self._space,
+            self._device,
+            self._mesh,
+            self._space.numbering,
+        )
+        nodal = self._basis.interpolation is None
+        expression = _pulled_back(expression, space)
+        if len(self._stored) < space.value_size and space.ufl_element().is_symmetric:
+            indices = list(np.ndindex(expression.ufl_shape))
+            expression = ufl.as_vector([expression[indices[k]] for k in self._stored])
+        integral = analyse_expression(expression, mesh, self._basis.points)
         cells = mesh.all_cells
         if not isinstance(self._nodes, slice):
             cells = CellSet(
                 device, mesh.interior_cells, device.xp.unique(numbering.first_cell[self._nodes])
             )
-        program, inputs = (
-            Program(mesh, [integral], [{0: cells}], "values", "values"),
-            Inputs([integral]),
-        )
+        program = Program(mesh, [integral], "values" if nodal else self._basis, "values")
+        domain, inputs = Domain(mesh.items, {(0, 0): cells}), Inputs(mesh, [integral])
 
-        def evaluate() -> Array:
-            values = device.empty((space.layout.local, self._shape[1]))
+        def result() -> Array:
+            rows = device.zeros((space.layout.local, self._shape[1]))
             inputs.read()
             for part in (0, 1):
                 program.run(
-                    part, (numbering.nodes, numbering.first_cell, values), unscheduled, inputs
+                    0,
+                    domain,
+                    part,
+                    (numbering.nodes, numbering.first_cell, rows),
+                    unscheduled,
+                    inputs,
                 )
-            return values[self._nodes]
+            return rows[self._nodes]
 
-        return evaluate
+        return result
 
-
-def _is_numbers(value: Any) -> bool:
-    if isinstance(value, tuple | list):
-        return all(map(_is_numbers, value))
-    return isinstance(value, Real | np.ndarray | np.bool_)
-
-
-def _as_expression(value: Any) -> Any:
-    try:
-        expression = ufl.as_tensor(value) if isinstance(value, tuple | list) else value
-    except (ValueError, TypeError, AttributeError):
-        expression = None
-    if not isinstance(expression, ufl.classes.Expr):
-        raise FormError(
-            f"A {type(value).__name__} is not a value. Give a number, a tuple, a Constant, a "
-            "Function, a UFL expression, or a callable on x."
+    def _from_elsewhere(self, expression: Any, source: Mesh, partial: bool) -> Callable[[], Array]:
+        mesh, device = self._mesh, self._device
+        if (source.geometric_dimension, source.comm, source.device) != (
+            mesh.geometric_dimension,
+            mesh.comm,
+            device,
+        ):
+            raise FormError(
+                "The value's mesh must lie in a space of the same dimension, on the same ranks and "
+                "device, as the mesh that it is interpolated to."
+            )
+        # A cell beside the source's must not take the values on their common facet.
+        whole_cells = (
+            partial and self._basis.discontinuous and not isinstance(self._basis, AtPoints)
         )
-    if isinstance(expression, ufl.classes.Condition):
-        raise FormError("A comparison is not a value; write ufl.conditional(comparison, 1, 0).")
-    if expression.ufl_free_indices or ufl.algorithms.extract_arguments(expression):
-        raise FormError("A value may hold neither test or trial functions, nor free indices.")
-    return expression
 
+        def result() -> Array:
+            x = self._coordinates()
+            # Where the value jumps, the side of the node's own cell counts.
+            location = Location(
+                source, x, x + _NUDGE * (self._centres() - x), hinted_only=whole_cells
+            )
+            self.missing = ~location.found
+            if not partial and mesh.comm.any(self.missing.any()):
+                raise MeshError(
+                    f"The value's mesh does not reach as far as this one: it has no value "
+                    f"{self._first(self.missing)}. With outside='keep', such nodes stay as they "
+                    "are."
+                )
+            return evaluate(expression, source, location)[:, device.asarray(self._stored)]
 
-def _broadcast(result: Any, shape: tuple[int, ...], count: int) -> np.ndarray:
-    """A callable's result as one row for each component; each may be a single number."""
-    if not isinstance(result, tuple | list):
-        result = to_numpy(result)
-    if shape and (isinstance(result, tuple | list) or result.ndim > 0) and len(result) == shape[0]:
-        return np.concatenate([_broadcast(row, shape[1:], count) for row in result])
-    try:
-        array = np.asarray(result)
-    except ValueError:
-        array = np.empty(len(result), object)
-    if shape or array.dtype.kind not in "fiub" or array.shape not in ((), (count,), (1, count)):
-        raise FormError(
-            f"The callable must give real numbers of the shape {(*shape, count)}, the last axis "
-            f"running over the columns of x, but gave {array.dtype} of the shape {array.shape}."
+        return result
+
+    def _from_samples(self, value: Any, partial: bool | None) -> Callable[[], Array]:
+        """For unknowns that are integrals: through the value at the points of their rule."""
+        space, device, basis = self._space, self._device, self._basis
+        samples = Field(
+            FunctionSpace(self._mesh, point_element(basis.cell, basis.points, space.value_shape))
         )
-    return np.broadcast_to(array, (1, count))
+        cells = space.numbering.first_cell[self._nodes]
+        points = samples.space.numbering.nodes
+        nodes = points[device.xp.unique(cells)].ravel()
+        sampler, integrate = (
+            Interpolant(samples.space, value, nodes, partial),
+            self._from_expression(samples),
+        )
+
+        def result() -> Array:
+            samples.array.reshape(-1, space.value_size)[nodes] = sampler.unchecked()
+            if sampler.missing is not None:
+                flags = device.zeros(samples.space.layout.local, bool)
+                flags[nodes] = sampler.missing
+                needed = device.asarray(np.abs(basis.interpolation).max(axis=0).T > 1e-13)
+                self.missing = (
+                    flags[points[cells]] & needed[space.numbering.keys[self._nodes] % basis.size]
+                ).any(axis=1)
+            return integrate()
+
+        return result
+
+
+def _pulled_back(value: Any, space: FunctionSpace) -> Any:
+    """A value on the reference cell: the inverse of the element's Piola map."""
+    mesh, name = space.mesh, type(space.ufl_element().pullback).__name__
+    covariant = ufl.Jacobian(mesh).T
+    contravariant = ufl.JacobianDeterminant(mesh) * ufl.JacobianInverse(mesh)
+    if name in ("IdentityPullback", "SymmetricPullback"):
+        return value
+    if name == "L2Piola":
+        return ufl.JacobianDeterminant(mesh) * value
+    left = contravariant if name.replace("Double", "").startswith("Contravariant") else covariant
+    if name in ("CovariantPiola", "ContravariantPiola"):
+        return left * value
+    return left * value * (contravariant if "Contravariant" in name else covariant).T

@@ -8,12 +8,12 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from gpufem.device import Array
 from gpufem.fem.form import CompiledForm
-from gpufem.fem.matrix_free import MatrixFree
+from gpufem.fem.operators import fill, new_operator
 from gpufem.linalg import Operator
 
 _unlifted: WeakValueDictionary[int, Array] = WeakValueDictionary()
 # For each operator with conditions, the same one without them.
-_unconstrained: WeakKeyDictionary[Operator, MatrixFree] = WeakKeyDictionary()
+_unconstrained: WeakKeyDictionary[Operator, Operator] = WeakKeyDictionary()
 
 
 def mark(vector: Array, unlifted: bool) -> None:
@@ -29,8 +29,8 @@ def remember(operator: Operator, form: CompiledForm) -> None:
         _unconstrained.pop(operator, None)
         return
     if operator not in _unconstrained:
-        _unconstrained[operator] = MatrixFree(form)
-    _unconstrained[operator].read(form)
+        _unconstrained[operator] = new_operator(form, "matrix-free")
+    fill(_unconstrained[operator], form)
 
 
 def lifted(operator: Operator, b: Array) -> Array:

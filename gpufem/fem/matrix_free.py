@@ -4,8 +4,9 @@ from functools import cached_property
 
 from gpufem.compiler import TEST, TRIAL
 from gpufem.device import Array, constants
+from gpufem.errors import FormError
 from gpufem.fem.form import CompiledForm
-from gpufem.fem.program import Operand
+from gpufem.fem.inputs import Operand
 from gpufem.linalg import CsrMatrix, Operator, Triplets
 
 
@@ -15,9 +16,8 @@ class MatrixFree(Operator):
     storage = "matrix-free"
 
     def __init__(self, form: CompiledForm) -> None:
-        test, trial = form.spaces
-        super().__init__(test.layout, trial.layout, test.unknowns == trial.unknowns, form.symmetric)
-        self.test, self.trial = test.unknowns, trial.unknowns
+        test, trial = form.unknowns
+        super().__init__(test, trial, form.symmetric, "interior_facet" in form.kinds)
         self._form, self.inputs = form, form.inputs()
         self._masks: tuple[Array, Array] | None = None
 
@@ -26,7 +26,10 @@ class MatrixFree(Operator):
         if form is not self._form:
             self._form, self.inputs = form, form.inputs()
         self.inputs.read(keep=True)
-        self.symmetric, self._masks = form.symmetric, None
+        self._masks, self.across = None, "interior_facet" in form.kinds
+        self.far = self.across or not self.square
+        if fault := self.inputs.fault():
+            raise FormError(fault)
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
         self._masks = fixed_rows, fixed_columns
@@ -38,14 +41,15 @@ class MatrixFree(Operator):
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
         transpose = transpose and not self.symmetric
         source, target = (0, 1) if transpose else (1, 0)
-        space, size, free = self._form.spaces[source], self._form.spaces[target].layout.size, x
+        layouts, free = (self.rows, self.columns), x
+        layout, size = layouts[source], layouts[target].size
         choose = self.device.kernels("vectors.cu")["choose"]
         if self._masks is not None:
             free = self._masked[source]
-            choose(space.layout.size, space.layout.size, self._masks[source], None, x, free)
+            choose(layout.size, layout.size, self._masks[source], None, x, free)
         y.fill(0)
-        operand = Operand((TEST, TRIAL)[source], free, space.numbering.nodes)
-        parts = space.layout.overlap(free)
+        operand = Operand((TEST, TRIAL)[source], free, self._form.spaces[source].numbering)
+        parts = layout.overlap(free, self.far)
         self._form.add_to_vector(
             "transpose" if transpose else "vector", y, self.inputs, operand, parts
         )
@@ -62,7 +66,7 @@ class MatrixFree(Operator):
         return blocks[:owned]
 
     def _triplets(self) -> Triplets:
-        matrix = CsrMatrix(self.test, self.trial, self.symmetric)
+        matrix = self._form.stored(CsrMatrix)
         self._form.fill(matrix, self.inputs)
         if self._masks is not None:
             matrix.constrain(*self._masks)

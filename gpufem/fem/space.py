@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import math
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import basix.ufl
 import ufl
 
-from gpufem.compiler import basis_of
-from gpufem.device import memory_guard
-from gpufem.errors import FormError, check_choice
+from gpufem.compiler import Global, Mixed, basis_of, number_element
+from gpufem.device import Array, memory_guard
+from gpufem.errors import FormError
+from gpufem.fem.families import named_element
 from gpufem.linalg import Unknowns
 from gpufem.mesh import Mesh, check_index_limit
-
-_CONTINUOUS = ("Lagrange", "P", "Q", "CG")
-_DISCONTINUOUS = ("DG", "DP", "DQ", "Discontinuous Lagrange")
-_MOST_NODES = 5000  # in a cell; Basix inverts a dense matrix of this size
 
 
 class FunctionSpace(ufl.FunctionSpace):
@@ -29,62 +26,89 @@ class FunctionSpace(ufl.FunctionSpace):
     def __init__(self, mesh: Mesh, family: Any, degree: int | None = None, shape: Any = ()) -> None:
         if not isinstance(mesh, Mesh):
             raise FormError(f"A FunctionSpace needs a gpufem Mesh, not a {type(mesh).__name__}.")
-        element = _element(mesh, family, degree, shape)
-        self.mesh, self.basis = mesh, basis_of(element)
-        super().__init__(mesh, element)
-        with memory_guard("numbering the unknowns", "Use a coarser mesh or a lower degree."):
-            self.numbering = mesh.numbering(self.basis)
-        self.unknowns = Unknowns(self.numbering, self.basis.block)
-        self.layout = self.unknowns.layout
-        with mesh.comm.together():
-            check_index_limit(self.layout.local * self.basis.block, "unknowns")
-        self.dim: int = self.layout.total * self.basis.block
-        # A part of a larger space knows that space's unknowns, and its own components there.
-        self.whole, self.place = self.unknowns, range(self.basis.block)
-
-    def sub(self, i: int) -> FunctionSpace:
-        """Component i, or row i of a tensor: a space of its own, and a place for a condition."""
-        shape = self.value_shape
-        if not shape or not isinstance(i, Integral) or not 0 <= i < shape[0]:
-            raise FormError(f"A space of the shape {shape} has no component {i!r}.")
-        scalar, size = self.ufl_element().sub_elements[0], math.prod(shape[1:])
-        part = FunctionSpace(
-            self.mesh, basix.ufl.blocked_element(scalar, shape[1:]) if shape[1:] else scalar
-        )
-        part.whole, part.place = self.whole, self.place[i * size : (i + 1) * size]
-        return part
-
-
-def _element(mesh: Mesh, family: Any, degree: Any, shape: Any) -> Any:
-    cell = mesh.reference.name
-    if isinstance(family, ufl.AbstractFiniteElement):
-        if degree is not None or shape != ():
+        cell = mesh.reference.name
+        if not isinstance(family, ufl.AbstractFiniteElement):
+            family = named_element(family, cell, degree, shape)
+        elif degree is not None or shape != ():
             raise FormError("An element has its own degree and shape; give neither beside it.")
         if family.cell.cellname != cell:
             raise FormError(
                 f"The element is for a {family.cell.cellname}, but the mesh's cell is the {cell}."
             )
-        return family
-    check_choice("element family", family, _CONTINUOUS + _DISCONTINUOUS, FormError)
-    discontinuous = family in _DISCONTINUOUS
-    if not isinstance(degree, Integral) or not 1 - discontinuous <= int(degree):
-        raise FormError(
-            f"The degree of {family!r} must be a whole number from {1 - discontinuous} on, not "
-            f"{degree!r}. Cellwise constants are FunctionSpace(mesh, 'DG', 0)."
+        self.mesh, self.basis = mesh, basis_of(family)
+        super().__init__(mesh, family)
+        with memory_guard("numbering the unknowns", "Use a coarser mesh or a lower degree."):
+            self.numbering = mesh.numbering(self.basis)
+        self.unknowns = Unknowns(self.numbering, self.basis.block, self.basis.numbers)
+        self.layout = self.unknowns.layout
+        with mesh.comm.together():
+            check_index_limit(self.layout.local * self.basis.block, "unknowns")
+        self.dim: int = self.layout.total * self.basis.block
+        self._parent: tuple[FunctionSpace, int] | None = None
+        self._subs: dict[int, FunctionSpace] = {}
+
+    @property
+    def whole(self) -> FunctionSpace:
+        """The space that this one is a part of, or itself."""
+        return self if self._parent is None else self._parent[0].whole
+
+    @property
+    def num_subs(self) -> int:
+        element = self.ufl_element()
+        plain = element.sub_elements and not element.is_mixed and not element.is_symmetric
+        return self.value_shape[0] if plain else len(element.sub_elements)
+
+    def sub(self, i: int) -> FunctionSpace:
+        """Field i, component i, or row i of a tensor: a space of its own, and a place for a
+        condition. A symmetric tensor's are the entries that it stores."""
+        if not isinstance(i, Integral) or not 0 <= i < self.num_subs:
+            raise FormError(f"A space of {self.num_subs} parts has no field or component {i!r}.")
+        if i not in self._subs:
+            element = self.ufl_element().sub_elements[i]
+            if len(self.value_shape) > 1 and not self.ufl_element().is_symmetric:
+                element = basix.ufl.blocked_element(element, self.value_shape[1:])
+            self._subs[i] = FunctionSpace(self.mesh, element)
+            self._subs[i]._parent = self, i
+        return self._subs[i]
+
+    @cached_property
+    def in_parent(self) -> Array:
+        """Where this part's owned unknowns lie among those of the space that it is `sub` of."""
+        assert self._parent is not None
+        (parent, i), xp, basis = self._parent, self.mesh.device.xp, self.basis
+        nodes, components = self.numbering.layout.owned, xp.arange(basis.block)
+        if isinstance(parent.basis, Global):
+            return i * basis.numbers + xp.arange(self.layout.lead)
+        if not isinstance(parent.basis, Mixed):
+            return (
+                xp.arange(nodes)[:, None] * parent.basis.block + i * basis.block + components
+            ).ravel()
+        first, numbers = parent.basis.start(i)
+        local = (
+            first + self.numbering.keys[:nodes, None] % max(1, basis.size) + components * basis.size
         )
-    shape = (shape,) if isinstance(shape, Integral) else shape
-    if not isinstance(shape, tuple | list) or not all(
-        isinstance(n, Integral) and int(n) > 0 for n in shape
+        places = parent.numbering.nodes[self.numbering.first_cell[:nodes, None], local]
+        return xp.concatenate(
+            [numbers + xp.arange(self.layout.lead), parent.layout.lead + places.ravel()]
+        )
+
+    def in_space(self, ancestor: FunctionSpace, unknowns: Array) -> Array:
+        """Some owned unknowns' places in a space that this one is a part of."""
+        if self is ancestor or self._parent is None:
+            return unknowns
+        return self._parent[0].in_space(ancestor, self.in_parent[unknowns])
+
+
+def mixed_space(*spaces: FunctionSpace) -> FunctionSpace:
+    """The space with these as its fields, which may be mixed themselves. Collective."""
+    if not spaces or not all(
+        isinstance(s, FunctionSpace) and s.mesh is spaces[0].mesh for s in spaces
     ):
-        raise FormError(
-            f"A shape is a tuple of positive whole numbers, such as (3,), not {shape!r}."
-        )
-    degree, dim = int(degree), mesh.reference.dim
-    nodes = math.comb(degree + dim, dim) if mesh.reference.simplex else (degree + 1) ** dim
-    if nodes > _MOST_NODES:
-        raise FormError(
-            f"Degree {degree} gives {nodes:,} nodes in a cell; the limit is {_MOST_NODES:,}."
-        )
-    return basix.ufl.element(
-        "Lagrange", cell, degree, discontinuous=discontinuous, shape=tuple(map(int, shape)) or None
-    )
+        raise FormError("mixed_space takes FunctionSpaces on one mesh.")
+    elements = [
+        number_element(s.basis.cell, s.value_shape)
+        if isinstance(s.basis, Global)
+        else s.ufl_element()
+        for s in spaces
+    ]
+    return FunctionSpace(spaces[0].mesh, basix.ufl.mixed_element(elements))

@@ -1,16 +1,17 @@
 """Functions as values at the points and cells of one grid, in the user's numbering."""
 
 from dataclasses import dataclass
-from itertools import permutations
+from typing import Any
 
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 
+from gpufem.compiler import AtPoints, Lagrange
 from gpufem.device import Array, to_numpy
 from gpufem.fem import Function, FunctionSpace, Interpolant
-from gpufem.io.vtk_cells import lattice
-from gpufem.mesh import Mesh, node_coordinates
+from gpufem.mesh import Mesh, lattice, node_coordinates
 from gpufem.parallel import global_places
 
 
@@ -29,9 +30,12 @@ class Grid:
 
 def common_grid(mesh: Mesh, functions: list[Function]) -> Grid:
     """The coarsest even lattice that holds all the functions exactly. Collective."""
-    nodal = [f for f in functions if f.space.basis.degree > 0]
-    degree = max((f.space.basis.degree for f in nodal), default=1)
-    discontinuous = any(f.space.basis.discontinuous for f in nodal)
+    leaves = {f: f.space.basis.leaves[0] for f in functions}
+    nodal = [leaf for leaf in leaves.values() if leaf.degree > 0 or isinstance(leaf, AtPoints)]
+    geometry: Any = mesh.geometry.basis
+    degree = max(leaf.degree for leaf in (geometry, *nodal))
+    smooth = all(f.ufl_element() in ufl.H1 for f in functions if leaves[f] in nodal)
+    discontinuous = mesh.is_periodic or not smooth
 
     def space(shape: tuple[int, ...]) -> FunctionSpace:
         variant = basix.LagrangeVariant.equispaced
@@ -51,9 +55,10 @@ def common_grid(mesh: Mesh, functions: list[Function]) -> Grid:
 
     point_data, cell_data = {}, {}
     for f in functions:
-        if f.space.basis.degree == 0:
-            values = f.array.reshape(-1, *f.ufl_shape)[f.space.numbering.nodes[:owned, 0]]
-            cell_data[f.name] = to_numpy(values)
+        if leaves[f] not in nodal:
+            cellwise = FunctionSpace(mesh, "DG", 0, f.ufl_shape)
+            values = Interpolant(cellwise, f).unchecked()[cellwise.numbering.nodes[:owned, 0]]
+            cell_data[f.name] = to_numpy(values).reshape(-1, *f.ufl_shape)
         else:
             values = Interpolant(space(f.ufl_shape), f).unchecked()
             point_data[f.name] = to_numpy(values).reshape(-1, *f.ufl_shape)
@@ -64,17 +69,14 @@ def common_grid(mesh: Mesh, functions: list[Function]) -> Grid:
 
 def _in_vtk_order(mesh: Mesh, space: FunctionSpace) -> Array:
     """The owned cells' nodes, with the cells' vertices in the order that the user gave."""
-    device, reference, basis = mesh.device, mesh.reference, space.basis
-    nodes, wanted = space.numbering.nodes[: mesh.owned_cells], lattice(reference.name, basis.degree)
-
-    def order(points: np.ndarray) -> list[int]:
-        place = {tuple(point): k for k, point in enumerate(np.rint(points * basis.degree).tolist())}
-        return [place[tuple(point)] for point in wanted.tolist()]
-
-    if not reference.simplex:
-        return nodes[:, device.asarray(order(basis.nodes.points[0]))]
-    weights, tables = reference.vertex_weights(basis), np.zeros((256, basis.size), np.int16)
-    for came_from in permutations(range(reference.vertices)):
-        turn = sum(v << 2 * place for place, v in enumerate(came_from))
-        tables[turn] = order(weights[:, np.argsort(came_from)][:, 1:])
-    return device.xp.take_along_axis(nodes, device.asarray(tables)[mesh.turn[: len(nodes)]], axis=1)
+    reference, owned, basis = mesh.reference, mesh.owned_cells, space.basis.leaves[0]
+    assert isinstance(basis, Lagrange)
+    points = lattice(reference.name, basis.degree) / basis.degree
+    if reference.name == "prism" and basis.degree == 1:  # VTK's linear one is the mirror image
+        points = points[:, [1, 0, 2]]
+    tables = mesh.device.asarray(
+        reference.given_nodes(basis)[:, reference.nodes_at(basis, points)], np.int16
+    )
+    return mesh.device.xp.take_along_axis(
+        space.numbering.nodes[:owned], tables[mesh.turn[:owned]], axis=1
+    )

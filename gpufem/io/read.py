@@ -19,6 +19,22 @@ _CELLS = {
     "quad": "quadrilateral",
     "tetra": "tetrahedron",
     "hexahedron": "hexahedron",
+    "wedge": "prism",
+    "line3": "interval",
+    "triangle6": "triangle",
+    "quad9": "quadrilateral",
+    "tetra10": "tetrahedron",
+    "hexahedron27": "hexahedron",
+    "wedge18": "prism",
+}
+_VERTICES = {
+    "vertex": 1,
+    "line": 2,
+    "triangle": 3,
+    "quad": 4,
+    "tetra": 4,
+    "wedge": 6,
+    "hexahedron": 8,
 }
 _NUMBERED_GROUPS = ("gmsh:physical", "medit:ref", "nastran:ref")
 
@@ -71,7 +87,7 @@ def _arrays(file: Any) -> tuple[np.ndarray, np.ndarray, str, list[tuple[Any, np.
         raise MeshError("It holds no cells.")
     if len(kinds) > 1 or kinds[0] not in _CELLS:
         raise MeshError(
-            f"Its cells are {' and '.join(kinds)}. Supported are first-order meshes of one kind: "
+            f"Its cells are {' and '.join(kinds)}. Supported are meshes of one kind: "
             f"{', '.join(_CELLS)}."
         )
     cells = np.concatenate([block.data for block in blocks])
@@ -84,15 +100,19 @@ def _arrays(file: Any) -> tuple[np.ndarray, np.ndarray, str, list[tuple[Any, np.
     points = file.points
     while points.shape[1] > dim and not points[:, -1].any():
         points = points[:, :-1]
-    used = np.isin(np.arange(len(points)), cells)
-    groups = [(key, block.data[chosen]) for key, block, chosen in _groups(file)]
+    used = np.isin(np.arange(len(points)), cells[:, : _VERTICES[kinds[0].rstrip("0123456789")]])
+    groups = [
+        (key, block.data[chosen, : _VERTICES[block.type.rstrip("0123456789")]])
+        for key, block, chosen in _groups(file)
+    ]
     groups += [(name, np.asarray(chosen)[:, None]) for name, chosen in file.point_sets.items()]
     regions = []
     for key, rows in groups:
         attached = used[rows].all(axis=1)
         if not attached.all():
             warnings.warn(
-                f"The group {key!r} has {(~attached).sum()} elements whose points no cell uses; "
+                f"The group {key!r} has {(~attached).sum()} elements whose points are no cell's "
+                "vertices; "
                 "they are left out of it.",
                 stacklevel=3,
             )

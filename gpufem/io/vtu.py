@@ -12,13 +12,21 @@ import numpy as np
 from gpufem.errors import Error
 from gpufem.io.atomic import replacing
 from gpufem.io.grid import Grid
-from gpufem.io.vtk_cells import cell_type
 from gpufem.mesh import Mesh
 from gpufem.parallel import in_order
 
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _KINDS = {"f": "Float", "i": "Int", "u": "UInt"}
 _CHUNK = 2**20
+# For degree 1, degree 2, and any higher one.
+_CELL_TYPES = {
+    "interval": (3, 21, 68),
+    "triangle": (5, 22, 69),
+    "quadrilateral": (9, 28, 70),
+    "tetrahedron": (10, 24, 71),
+    "hexahedron": (12, 29, 72),
+    "prism": (13, 32, 73),
+}
 
 
 def write_vtu(path: Path, mesh: Mesh, grid: Grid) -> None:
@@ -30,7 +38,7 @@ def write_vtu(path: Path, mesh: Mesh, grid: Grid) -> None:
     points, cells = comm.reduce(len(grid.points)), mesh.num_cells
     index = np.dtype(np.int32 if cells * size < 2**31 else np.int64)
     spans = [(start, min(start + _CHUNK, cells)) for start in range(0, cells, _CHUNK)]
-    kind = cell_type(mesh.reference.name, grid.degree)
+    kind = _CELL_TYPES[mesh.reference.name][min(grid.degree, 3) - 1]
 
     with replacing(comm, path) as append:
 

@@ -23,9 +23,15 @@ def write(path: str | os.PathLike[str], *functions: Function | Mesh) -> None:
     mesh, *others = (f if isinstance(f, Mesh) else f.space.mesh for f in functions)
     if any(other is not mesh for other in others):
         raise Error("The functions of one file must share their mesh.")
-    fields = [f for f in functions if isinstance(f, Function)]
+    fields = [part for f in functions if isinstance(f, Function) for part in _fields(f)]
     names = [f.name for f in fields]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise Error(f"Two functions are named {repeated[0]!r}; give each its own name.")
     with memory_guard("writing a file"):
         write_vtu(Path(path), mesh, common_grid(mesh, fields))
+
+
+def _fields(function: Function) -> list[Function]:
+    if not function.ufl_element().is_mixed:
+        return [function]
+    return [field for part in function.split() for field in _fields(part)]

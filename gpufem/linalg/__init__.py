@@ -1,12 +1,12 @@
 """Operators by storage, Krylov methods and preconditioners. Nothing here knows a form."""
 
-from gpufem.linalg.connectivity import CellSet, Connectivity, unscheduled
+from gpufem.linalg.connectivity import CellSet, Connectivity, Schedule, unscheduled
 from gpufem.linalg.csr import CsrMatrix
 from gpufem.linalg.ebe import EbeMatrix
 from gpufem.linalg.linear_solver import LinearSolver, Options, Report
 from gpufem.linalg.operator import Operator, Triplets, Unknowns, as_vector
 from gpufem.linalg.segment import SegmentMatrix
-from gpufem.linalg.stored import Sink, StoredMatrix
+from gpufem.linalg.stored import StoredMatrix
 
 __all__ = [
     "CellSet",
@@ -17,8 +17,8 @@ __all__ = [
     "Operator",
     "Options",
     "Report",
+    "Schedule",
     "SegmentMatrix",
-    "Sink",
     "StoredMatrix",
     "Triplets",
     "Unknowns",

@@ -1,13 +1,15 @@
 """Which nodes each cell has, and how cells add their vectors into those nodes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpufem.device import Array, Device
+from gpufem.device import INDEX_LIMIT, Array, Device
+from gpufem.errors import MeshError
 from gpufem.parallel import Layout
 
 
@@ -31,13 +33,12 @@ class CellSet:
             self.parts = Cells(split, cells[:split]), Cells(len(cells) - split, cells[split:])
 
 
-# Launches the kernels for one part of the cells, given the nodes and the vector to add into, and
-# a function that gives the schedule for a set's part.
-Scatter = Callable[[int, Array, Array, Callable[[CellSet, int], Any]], None]
+Schedule = Callable[[CellSet, int], Any]  # for a part of a set
 
 
 class Connectivity:
-    """`nodes[cell]` lists a cell's nodes, numbered as in `layout`.
+    """`nodes[cell]` lists a cell's nodes, numbered as in `layout`. A "cell" may also be the two
+    cells at a facet, or the cell of a point.
 
     `cell_rank` and `keys` order the cells and the nodes in a way that no partition changes.
     """
@@ -62,24 +63,11 @@ class Connectivity:
             ]
         return self._schedules[cells][part]
 
-    def list_uses(self) -> tuple[Array, Array]:
-        """For each node, where its uses start, and the uses: places in the flattened `nodes`."""
-        device, size = self.device, self.nodes.size
-        kernel, counts = (
-            device.kernels("incidence.cu")["list_uses"],
-            device.zeros(self.layout.local, np.int32),
-        )
-        kernel(size, size, self.nodes, counts, None, None)
-        start, uses = device.offsets(counts), device.empty(size, np.int32)
-        counts.fill(0)
-        kernel(size, size, self.nodes, counts, start, uses)
-        return start, uses
-
     @cached_property
     def ordered_uses(self) -> tuple[Array, Array]:
-        """The same, with each node's uses in global cell order."""
-        start, uses = self.list_uses()
+        """As `list_uses`, with each node's in global cell order."""
         count, width = self.layout.local, self.nodes.shape[1]
+        start, uses = list_uses(self.device, self.nodes, count)
         self.device.kernels("incidence.cu")["sort_uses"](
             count, count, width, self.cell_rank, start, uses
         )
@@ -89,24 +77,40 @@ class Connectivity:
     def _unshared(self) -> Array:
         return self.device.xp.arange(self.nodes.size, dtype=np.int32)
 
-    def add_into(self, vector: Array, block: int, parts: Iterable[int], scatter: Scatter) -> None:
-        """Add the cells' vectors. Only the owned entries come out complete.
+    @contextmanager
+    def adding_into(self, vector: Array, block: int) -> Iterator[tuple[Array, Array, Schedule]]:
+        """Gives the nodes, the array and the schedule with which kernels add their cells' vectors.
 
-        In reproducible mode each cell adds into a place of its own, and the nodes then gather.
+        Only the owned entries come out complete. In reproducible mode each cell adds into a place
+        of its own, and the nodes then gather.
         """
         if not self.device.reproducible:
-            for part in parts:
-                scatter(part, self.nodes, vector, self.schedule)
+            yield self.nodes, vector, self.schedule
             return
         if block not in self._buffers:
             self._buffers[block] = self.device.empty(self.nodes.size * block)
         buffer, owned = self._buffers[block], self.layout.owned
         buffer.fill(0)
-        for part in parts:
-            scatter(part, self._unshared, buffer, unscheduled)
+        yield self._unshared, buffer, unscheduled
         add_uses = self.device.kernels("vectors.cu")["add_uses"]
         add_uses(owned, owned, block, *self.ordered_uses, buffer, vector)
 
 
 def unscheduled(cells: CellSet, part: int) -> None:
     """The schedule of cells that share nothing."""
+
+
+def list_uses(device: Device, nodes: Array, count: int) -> tuple[Array, Array]:
+    """For each node, where its uses start, and the uses: places in the flattened `nodes`."""
+    if nodes.size > INDEX_LIMIT:
+        raise MeshError(
+            f"One rank would hold {nodes.size:,} nodes of cells and facets, past the index limit "
+            "of "
+            f"{INDEX_LIMIT:,}. Use more ranks, or storage='matrix-free'."
+        )
+    kernel, counts = device.kernels("incidence.cu")["list_uses"], device.zeros(count, np.int32)
+    kernel(nodes.size, nodes.size, nodes, counts, None, None)
+    start, uses = device.offsets(counts), device.empty(nodes.size, np.int32)
+    counts.fill(0)
+    kernel(nodes.size, nodes.size, nodes, counts, start, uses)
+    return start, uses

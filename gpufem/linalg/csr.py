@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufem.device import INDEX_LIMIT, Array, constants
 from gpufem.linalg.operator import Triplets, Unknowns, block_triplets
-from gpufem.linalg.pattern import Pattern, Rows
+from gpufem.linalg.pattern import Pair, Pattern, Rows
 from gpufem.linalg.stored import Sink, StoredMatrix
 from gpufem.parallel import Layout
 
@@ -15,18 +15,20 @@ from gpufem.parallel import Layout
 class CsrMatrix(StoredMatrix):
     storage = "csr"
 
-    def __init__(self, test: Unknowns, trial: Unknowns, symmetric: bool) -> None:
-        super().__init__(test, trial, symmetric)
-        self.pattern = Pattern.of(test.connectivity, trial.connectivity)
+    def __init__(
+        self, test: Unknowns, trial: Unknowns, symmetric: bool, facets: Pair | None
+    ) -> None:
+        super().__init__(test, trial, symmetric, facets)
+        self.pattern = Pattern.of(self.cells, facets)
         self.values = self.device.empty((len(self.pattern.columns), test.block, trial.block))
 
     @property
     def arrays(self) -> tuple[Array, ...]:
         return (self.values,)
 
-    def _sink(self) -> Sink:
+    def _sink(self, items: Pair) -> Sink:
         pattern = self.pattern
-        arguments = self.test.connectivity.nodes, pattern.start, pattern.slots, self.values
+        arguments = items[0].nodes, pattern.start, pattern.slots(*items), self.values
         return Sink("csr", pattern.prelude, arguments)
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
@@ -53,13 +55,15 @@ class CsrMatrix(StoredMatrix):
 
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
         product = self._transposed_product if transpose and not self.symmetric else self._product
-        product(self.values, x, y)
+        product(self.values, x, y, self.far)
 
     def _blocks(self) -> Array:
         return self.values[self.pattern.diagonal[: self.rows.owned]]
 
-    def _tocsr(self, sparse: Any, column_numbers: Array) -> Any:
+    def _tocsr(self, sparse: Any, column_numbers: Array, transpose: bool = False) -> Any:
         """Straight from the rows: a library's route through triplets takes six times the memory."""
+        if transpose:
+            return super()._tocsr(sparse, column_numbers, transpose)
         device, pattern, count = self.device, self.pattern, self.rows.owned
         size = int(pattern.start[count]) * self.rows.block * self.columns.block
         start = device.zeros(self.rows.size + 1, np.int64)
@@ -89,8 +93,8 @@ class RowProduct:
         prelude = constants(A=rows.block, B=columns.block, WIDTH=width)
         self.kernels: Any = rows.device.kernels("csr.cu", prelude)
 
-    def __call__(self, values: Array, x: Array, y: Array) -> None:
-        for part in self._columns.overlap(x):
+    def __call__(self, values: Array, x: Array, y: Array, far: bool) -> None:
+        for part in self._columns.overlap(x, far):
             begin, end = self._ranges[part]
             size = (end - begin) * self._width
             self.kernels["product"](size, begin, end, *self._arguments, values, x, y)

@@ -1,12 +1,10 @@
 """Element-by-element storage: the assembled diagonal, and each cell's other entries."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from gpufem.device import Array, constants
 from gpufem.linalg.operator import Triplets, Unknowns, block_triplets, join_triplets
+from gpufem.linalg.pattern import Pair
 from gpufem.linalg.stored import Sink, StoredMatrix
 
 _MOST_IN_REGISTERS = 16  # a cell's unknowns; with more, a team shares the cell
@@ -17,10 +15,12 @@ class EbeMatrix(StoredMatrix):
 
     storage = "ebe"
 
-    def __init__(self, test: Unknowns, trial: Unknowns, symmetric: bool) -> None:
-        super().__init__(test, trial, symmetric)
+    def __init__(
+        self, test: Unknowns, trial: Unknowns, symmetric: bool, facets: Pair | None
+    ) -> None:
+        super().__init__(test, trial, symmetric, facets)
         self.halved = symmetric
-        n, a, m, b = self.cell_shape.values()
+        n, a, m, b = self.cell_shape(self.cells).values()
         rows, columns = n * a, m * b
         longer = max(rows, columns)
         self._team = 1 if longer <= _MOST_IN_REGISTERS else 32 if longer <= 64 else 128
@@ -31,7 +31,9 @@ class EbeMatrix(StoredMatrix):
         self._prelude = constants(
             ROWS=rows, COLUMNS=columns, SQUARE=self.square, SYMMETRIC=symmetric, TEAM=self._team
         )
-        self._kernels = self.device.kernels("ebe.cu", self._prelude + constants(**self.cell_shape))
+        self._kernels = self.device.kernels(
+            "ebe.cu", self._prelude + constants(**self.cell_shape(self.cells))
+        )
         self._vectors = self.device.kernels("vectors.cu")
         scratch = 0 if self._team == 1 else longer
         self._launches = [
@@ -43,7 +45,7 @@ class EbeMatrix(StoredMatrix):
     def arrays(self) -> tuple[Array, ...]:
         return self._diagonal, self.values
 
-    def _sink(self) -> Sink:
+    def _sink(self, items: Pair) -> Sink:
         return Sink("ebe", self._prelude, (self.test.connectivity.nodes, *self.arrays))
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
@@ -62,41 +64,27 @@ class EbeMatrix(StoredMatrix):
         else:
             y.fill(0)
 
-        def scatter(part: int, nodes: Array, vector: Array, schedule: Callable[..., Any]) -> None:
-            size, workspace = self._launches[part]
-            self._kernels["product"](
-                size,
-                *cells.parts[part],
-                schedule(cells, part),
-                workspace,
-                None,
-                transpose,
-                source.connectivity.nodes,
-                nodes,
-                self.values,
-                x,
-                vector,
-            )
-
-        parts = (self.rows if transpose else self.columns).overlap(x)
-        target.connectivity.add_into(y, target.block, parts, scatter)
+        with target.connectivity.adding_into(y, target.block) as (nodes, vector, schedule):
+            for part in (self.rows if transpose else self.columns).overlap(x, self.far):
+                size, workspace = self._launches[part]
+                launch = size, *cells.parts[part], schedule(cells, part), workspace, None
+                self._kernels["product"](
+                    *launch, transpose, source.connectivity.nodes, nodes, self.values, x, vector
+                )
 
     def _blocks(self) -> Array:
-        connectivity, block = self.test
+        connectivity, block, _ = self.test
         blocks = self.device.zeros((self.rows.local, block * block))
         blocks[:, :: block + 1] = self._diagonal.reshape(-1, block)
-
-        def scatter(part: int, nodes: Array, vector: Array, schedule: Callable[..., Any]) -> None:
-            cells = connectivity.cells.parts[part]
-            scheduled = schedule(connectivity.cells, part)
-            self._kernels["add_blocks"](cells.size, *cells, scheduled, nodes, self.values, vector)
-
         if block > 1:
-            connectivity.add_into(blocks, block * block, (0, 1), scatter)
+            with connectivity.adding_into(blocks, block * block) as (nodes, vector, schedule):
+                for part, cells in enumerate(connectivity.cells.parts):
+                    launch = cells.size, *cells, schedule(connectivity.cells, part)
+                    self._kernels["add_blocks"](*launch, nodes, self.values, vector)
         return blocks[: self.rows.owned].reshape(-1, block, block)
 
     def _triplets(self) -> Triplets:
-        xp, (n, a, m, b) = self.device.xp, self.cell_shape.values()
+        xp, (n, a, m, b) = self.device.xp, self.cell_shape(self.cells).values()
         matrices = self.device.empty((self._cells, n, a, m, b))
         self._kernels["unpack"](matrices.size, self._cells, self.values, matrices)
         shape = self._cells, n, m

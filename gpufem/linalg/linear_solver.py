@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from gpufem.device import Array
 from gpufem.errors import ConvergenceError, Error, check_choice
+from gpufem.linalg.direct import Direct
 from gpufem.linalg.krylov import DIVERGED, NATIVE, Method
 from gpufem.linalg.library import SOLVERS, LibraryMethod
 from gpufem.linalg.operator import Operator
@@ -19,6 +21,7 @@ from gpufem.parallel import Sums
 _log = logging.getLogger("gpufem")
 # By bytes in a number: the default rtol, and the most that rounding may then excuse.
 _DEFAULT_RTOL = {8: (1e-10, 1e-6), 4: (1e-5, 1e-2)}
+_MOST_DIRECT = 100_000  # unknowns, for a factorisation that no one asked for
 _PATIENCE = 3  # restarts without progress
 
 
@@ -37,7 +40,7 @@ class Options:
     @classmethod
     def parse(cls, given: dict[str, Any]) -> "Options":
         choices = {
-            "solver": SOLVERS,
+            "solver": (*SOLVERS, "direct"),
             "preconditioner": PRECONDITIONERS,
             "engine": ("native", "cupyx"),
         }
@@ -95,16 +98,15 @@ class LinearSolver:
         self._kernels = self._device.kernels("vectors.cu")
         self._x, self._r, self._step = (operator.rows.vector() for _ in range(3))
         self._methods: dict[str, Method] = {}
-        self._preconditioner: tuple[int, Preconditioner] | None = None
+        self._preconditioner: tuple[tuple[int, str], Preconditioner] | None = None
+        self._saddle_point = -1, False
         if options.solver is not None:
             self._engine(options.solver)
 
     def solve(self, x: Array, b: Array) -> Report:
         """Improve the guess in x. If that fails, x stays as it was."""
-        # BiCGStab is usually the faster on unsymmetric systems, and GMRES the safer.
-        fitting = ["cg", "gmres"] if self._A.symmetric else ["bicgstab", "gmres"]
         reports = []
-        for solver in [self._options.solver] if self._options.solver else fitting:
+        for solver in [self._options.solver] if self._options.solver else self._fitting():
             report = self._attempt(solver, x, b)
             reports.append(report)
             if self._comm.rank == 0:
@@ -116,8 +118,30 @@ class LinearSolver:
                 break
         raise ConvergenceError(self._explain(reports), reports[-1])
 
+    def _fitting(self) -> Iterator[str]:
+        """The solvers to try, in order."""
+        A, options = self._A, self._options
+        may_factorise = options.preconditioner is None and options.engine is None
+        # A saddle point has zeros on its diagonal, and needs more than Jacobi can offer.
+        if not (may_factorise and self._is_saddle_point()):
+            # BiCGStab is usually the faster on unsymmetric systems, and GMRES the safer.
+            yield from ("cg" if A.symmetric else "bicgstab", "gmres")
+            if not may_factorise or A.shape[0] > _MOST_DIRECT:
+                return
+        yield "direct"
+
+    def _is_saddle_point(self) -> bool:
+        if self._saddle_point[0] != self._A.version:
+            zeros = self._A.rows.block == 1 and self._comm.any((self._A.diagonal() == 0).any())
+            self._saddle_point = self._A.version, zeros
+        return self._saddle_point[1]
+
     def _engine(self, solver: str) -> str:
         engine = self._options.engine
+        if solver == "direct":
+            if engine is not None or self._options.preconditioner not in (None, "none"):
+                raise Error("A direct solve takes neither an engine nor a preconditioner.")
+            return "SuperLU"
         # The library's dot products are local and inexact.
         need = "on several ranks" if self._comm.size > 1 else "in reproducible mode"
         native_only = self._comm.size > 1 or self._device.reproducible
@@ -142,6 +166,8 @@ class LinearSolver:
         A, options, n, x, r = self._A, self._options, self._n, self._x, self._r
         blocked = A.rows.block > 1 and solver != "minres"
         preconditioner = options.preconditioner or ("block-jacobi" if blocked else "jacobi")
+        if solver == "direct":
+            preconditioner = "none"
         report = Report(solver, preconditioner, self._engine(solver), A.storage)
         norm, scale = self._start(guess, b)
         rtol, excusable = _DEFAULT_RTOL[A.dtype.itemsize]
@@ -209,12 +235,15 @@ class LinearSolver:
 
     def _method(self, report: Report) -> tuple[Method, Preconditioner]:
         A, solver = self._A, report.solver
-        if self._preconditioner is None or self._preconditioner[0] != A.version:
+        key = A.version, report.preconditioner
+        if self._preconditioner is None or self._preconditioner[0] != key:
             self._preconditioner = (
-                A.version,
+                key,
                 PRECONDITIONERS[report.preconditioner](A, solver == "minres"),
             )
-        if solver not in self._methods:
+        if solver == "direct" and solver not in self._methods:
+            self._methods[solver] = Direct(A)
+        elif solver not in self._methods:
             native = report.engine == "native"
             self._methods[solver] = NATIVE[solver](A) if native else LibraryMethod(A, solver)
         return self._methods[solver], self._preconditioner[1]

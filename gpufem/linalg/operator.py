@@ -15,14 +15,15 @@ Triplets = tuple[Array, Array, Array]  # local rows, local columns and values; r
 
 
 class Unknowns(NamedTuple):
-    """`block` unknowns at each node of a connectivity."""
+    """`block` unknowns at each node of a connectivity, after some global `numbers`."""
 
     connectivity: Connectivity
     block: int
+    numbers: int = 0
 
     @property
     def layout(self) -> Layout:
-        return self.connectivity.layout.blocked(self.block)
+        return self.connectivity.layout.blocked(self.block).led_by(self.numbers)
 
 
 class Operator(ABC):
@@ -33,9 +34,12 @@ class Operator(ABC):
 
     storage: str
 
-    def __init__(self, rows: Layout, columns: Layout, square: bool, symmetric: bool) -> None:
-        self.rows, self.columns, self.device = rows, columns, rows.device
-        self.square = square  # rows and columns are the same unknowns
+    def __init__(self, test: Unknowns, trial: Unknowns, symmetric: bool, across: bool) -> None:
+        """`across` says that it couples the two cells of a facet."""
+        self.test, self.trial, self.across = test, trial, across
+        self.rows, self.columns = rows, columns = test.layout, trial.layout
+        self.device, self.square = rows.device, test == trial
+        self.far = across or not self.square  # whether products need the far ghosts
         self.symmetric = symmetric
         self.shape = (rows.total * rows.block, columns.total * columns.block)
         self.dtype = self.device.real
@@ -49,8 +53,9 @@ class Operator(ABC):
     @abstractmethod
     def _blocks(self) -> Array: ...
 
-    @abstractmethod
-    def _triplets(self) -> Triplets: ...
+    def _triplets(self) -> Triplets:
+        """Of all local rows; an operator that has none converts itself in `_tocsr`."""
+        raise NotImplementedError
 
     def __matmul__(self, x: Array) -> Array:
         return self._multiply(x, transpose=False)
@@ -83,6 +88,12 @@ class Operator(ABC):
         """The transpose. It shares this operator's values, and follows its refills."""
         return _Transpose(self)
 
+    def row_keys(self) -> Array:
+        """For each owned row, a number that no partition changes."""
+        xp, (connectivity, block, _) = self.device.xp, self.test
+        keys = connectivity.keys[: connectivity.layout.owned, None] * block + xp.arange(block)
+        return xp.concatenate([xp.arange(-self.rows.lead, 0), keys.ravel()])
+
     def diagonal_blocks(self) -> Array:
         """The coupling among each owned node's components, of the shape (nodes, block, block)."""
         if not self.square:
@@ -102,13 +113,15 @@ class Operator(ABC):
         with memory_guard("converting an operator to CSR", "Use the operator as it is."):
             return self._tocsr(self.device.sparse(), self.columns.global_numbers())
 
-    def _tocsr(self, sparse: Any, column_numbers: Array) -> Any:
-        (rows, columns, values), block = self._triplets(), self.columns.block
-        if self.rows.comm.size > 1:
-            own = rows < self.rows.size
+    def _tocsr(self, sparse: Any, column_numbers: Array, transpose: bool = False) -> Any:
+        (rows, columns, values), target, source = self._triplets(), self.rows, self.columns
+        if transpose:
+            rows, columns, target, source = columns, rows, source, target
+        if target.comm.size > 1:
+            own, block = rows < target.size, source.block
             rows, columns, values = rows[own], columns[own], values[own]
             columns = column_numbers[columns // block] * block + columns % block
-        shape = (self.rows.size, self.shape[1])
+        shape = (target.size, source.total * source.block)
         return sparse.coo_matrix((values, (rows, columns)), shape=shape).tocsr()
 
     def __repr__(self) -> str:
@@ -118,7 +131,7 @@ class Operator(ABC):
 
 class _Transpose(Operator):
     def __init__(self, original: Operator) -> None:
-        self._original = original
+        self._original, self.test, self.trial = original, original.trial, original.test
         self.rows, self.columns, self.shape = original.columns, original.rows, original.shape[::-1]
 
     def __getattr__(self, name: str) -> Any:
@@ -137,9 +150,8 @@ class _Transpose(Operator):
     def _blocks(self) -> Array:
         return self._original._blocks().transpose(0, 2, 1).copy()
 
-    def _triplets(self) -> Triplets:
-        rows, columns, values = self._original._triplets()
-        return columns, rows, values
+    def _tocsr(self, sparse: Any, column_numbers: Array, transpose: bool = False) -> Any:
+        return self._original._tocsr(sparse, column_numbers, not transpose)
 
 
 def as_vector(device: Device, x: Any, size: int, what: str) -> Array:

@@ -1,13 +1,14 @@
-"""Which pairs of nodes share a cell, and where each cell's entries lie in their rows."""
+"""Which pairs of nodes are coupled, and where each cell's entries lie in their rows."""
 
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpufem.device import Array, Device, constants, to_numpy
-from gpufem.linalg.connectivity import Connectivity
+from gpufem.device import Array, Device, to_numpy
+from gpufem.linalg.connectivity import Connectivity, list_uses
 
 _WORKSPACE = 2**23  # candidate columns at a time
 _SLOT_TYPES: dict[Any, str] = {
@@ -15,6 +16,8 @@ _SLOT_TYPES: dict[Any, str] = {
     np.uint16: "unsigned short",
     np.int32: "int",
 }
+
+Pair = tuple[Connectivity, Connectivity]  # the row nodes and the column nodes of the same items
 
 
 class Rows:
@@ -24,58 +27,77 @@ class Rows:
         self.device, self.start, self.columns = device, start, columns
 
     def row_of_entries(self) -> Array:
-        xp = self.device.xp
         marks = self.device.zeros(len(self.columns), np.int32)
         marks[self.start[1:-1]] = 1  # no row is empty
-        return xp.cumsum(marks, dtype=np.int32)
+        return self.device.xp.cumsum(marks, dtype=np.int32)
 
 
 class Pattern(Rows):
     """Covers ghost rows too: their entries in owned columns are complete, as a transpose needs."""
 
-    def __init__(self, rows: Connectivity, columns: Connectivity) -> None:
-        device, xp = rows.device, rows.device.xp
+    def __init__(self, cells: Pair, facets: Pair | None) -> None:
+        (rows, columns), device, xp = cells, cells[0].device, cells[0].device.xp
         # Rows are sorted by column. A product sums in that order, so in reproducible mode it
         # must be the order of the global keys.
-        self._row_order = xp.argsort(rows.keys).astype(np.int32) if device.reproducible else None
-        cell_columns, order = columns.nodes, None
+        self._row_rank = self._column_rank = order = None
         if device.reproducible:
             order = xp.argsort(columns.keys).astype(np.int32)
-            cell_columns = xp.argsort(order).astype(np.int32)[cell_columns]
-        super().__init__(device, *_merge(rows, cell_columns))
-        self._column_count = columns.layout.local
-
-        (cells, n), m = rows.nodes.shape, cell_columns.shape[1]
-        longest = int(xp.diff(self.start).max()) if cells else 0
-        longest = rows.layout.comm.reduce(longest, "max")  # so that all ranks share one kernel
-        dtype = next(t for t in _SLOT_TYPES if longest <= np.iinfo(t).max)
-        team = 1 if n * m <= 144 else 128  # what the form's kernel will have, as a rule
-        tile = device.tile(team)
-        self.slots = device.empty(-(-cells // tile) * tile * n * m, dtype)
-        self.prelude = f"typedef {_SLOT_TYPES[dtype]} Slot;\n" + constants(SLOT_TEAM=team)
-        device.kernels("incidence.cu")["find_slots"](
-            cells * n,
-            cells,
-            n,
-            m,
-            tile,
-            self.slots.itemsize,
-            rows.nodes,
-            cell_columns,
-            self.start,
-            self.columns,
-            self.slots.view(np.uint8),
+            self._row_rank = xp.argsort(xp.argsort(rows.keys))
+            self._column_rank = xp.argsort(order).astype(np.int32)
+        row_nodes, column_nodes = rows.nodes, columns.nodes
+        if facets is not None:  # a cell then counts as a facet between itself and itself
+            row_nodes, column_nodes = (
+                xp.concatenate([both.nodes, xp.concatenate([own.nodes, own.nodes], axis=1)])
+                for own, both in zip(cells, facets, strict=True)
+            )
+        super().__init__(
+            device, *_merge(device, row_nodes, rows.layout.local, self._ranked(column_nodes))
         )
         if order is not None:
             self.columns = order[self.columns]
+        self._column_count = columns.layout.local
+
+        longest = int(xp.diff(self.start).max()) if len(self.columns) else 0
+        longest = rows.layout.comm.reduce(longest, "max")  # so that all ranks share one kernel
+        self._slot_type = next(t for t in _SLOT_TYPES if longest <= np.iinfo(t).max)
+        self.prelude = f"typedef {_SLOT_TYPES[self._slot_type]} Slot;\n"
+        self._slots: WeakKeyDictionary[Connectivity, Array] = WeakKeyDictionary()
         # From the elements and not from the mesh, so that no partition changes the order of a sum.
+        m = column_nodes.shape[1]
         self.width = 4 if m <= 4 else 8 if m <= 10 else 32
 
     @classmethod
-    def of(cls, rows: Connectivity, columns: Connectivity) -> "Pattern":
+    def of(cls, cells: Pair, facets: Pair | None) -> "Pattern":
+        rows, columns = facets or cells
         if columns not in rows.patterns:
-            rows.patterns[columns] = cls(rows, columns)
+            rows.patterns[columns] = cls(cells, facets)
         return rows.patterns[columns]
+
+    def _ranked(self, columns: Array) -> Array:
+        return columns if self._column_rank is None else self._column_rank[columns]
+
+    def slots(self, rows: Connectivity, columns: Connectivity) -> Array:
+        """Each item's entries' places in their rows, laid out as `slot` in kernels/slots.cuh."""
+        if rows not in self._slots:
+            device, (count, n), m = self.device, rows.nodes.shape, columns.nodes.shape[1]
+            tile = device.tile(1 if n * m <= 144 else 128)
+            slots = self._slots[rows] = device.empty(
+                -(-count // tile) * tile * n * m, self._slot_type
+            )
+            sizes, nodes = (
+                (count, n, m, tile, slots.itemsize),
+                (rows.nodes, self._ranked(columns.nodes)),
+            )
+            find = device.kernels("incidence.cu")["find_slots"]
+            find(
+                count * n,
+                *sizes,
+                *nodes,
+                self.start,
+                self._ranked(self.columns),
+                slots.view(np.uint8),
+            )
+        return self._slots[rows]
 
     @cached_property
     def diagonal(self) -> Array:
@@ -90,17 +112,17 @@ class Pattern(Rows):
     def transposed(self) -> tuple[Rows, Array]:
         """The transposed pattern, and where each of its entries lies in this one."""
         xp, rows = self.device.xp, self.row_of_entries()
-        rank = rows if self._row_order is None else xp.argsort(self._row_order)[rows]
+        rank = rows if self._row_rank is None else self._row_rank[rows]
         position = xp.argsort(self.columns.astype(np.int64) * len(self.start) + rank)
         start = xp.searchsorted(self.columns[position], xp.arange(self._column_count + 1))
         return Rows(self.device, start.astype(np.int64), rows[position]), position.astype(np.int64)
 
 
-def _merge(rows: Connectivity, cell_columns: Array) -> tuple[Array, Array]:
+def _merge(device: Device, rows: Array, count: int, columns: Array) -> tuple[Array, Array]:
     """Compressed rows, built a range at a time so that the candidates never fill the memory."""
-    device, xp, kernels = rows.device, rows.device.xp, rows.device.kernels("incidence.cu")
-    use_start, uses = rows.list_uses()
-    n, m, count = rows.nodes.shape[1], cell_columns.shape[1], rows.layout.local
+    xp, kernels = device.xp, device.kernels("incidence.cu")
+    use_start, uses = list_uses(device, rows, count)
+    n, m = rows.shape[1], columns.shape[1]
     marks = xp.searchsorted(use_start, xp.arange(0, len(uses), max(1, _WORKSPACE // m)))
     bounds = np.unique([*to_numpy(marks).tolist(), count])
     used = to_numpy(use_start[device.asarray(bounds)])
@@ -109,7 +131,7 @@ def _merge(rows: Connectivity, cell_columns: Array) -> tuple[Array, Array]:
     for first, last in pairwise(bounds.tolist()):
         size, own = last - first, use_start[first : last + 1]
         kernels["merge_columns"](
-            size * m, size, n, m, own, uses, cell_columns, workspace, lengths[first:last]
+            size * m, size, n, m, own, uses, columns, workspace, lengths[first:last]
         )
         start = device.offsets(lengths[first:last])
         pieces.append(device.empty(int(start[-1]), np.int32))

@@ -54,7 +54,7 @@ def _check_inverses(operator: Operator, inverses: Array, what: str) -> None:
         raise ConvergenceError(
             f"The matrix has {what} on its diagonal, which Jacobi cannot invert. If the form or "
             "a coefficient vanishes on part of the mesh, the system is singular: give those "
-            "unknowns a condition. Otherwise solve with preconditioner='none'."
+            "unknowns a condition. Otherwise use solver='direct' or preconditioner='none'."
         )
 
 

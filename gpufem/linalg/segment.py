@@ -6,7 +6,7 @@ from gpufem.device import Array, constants
 from gpufem.errors import FormError
 from gpufem.linalg.csr import RowProduct
 from gpufem.linalg.operator import Triplets, Unknowns, block_triplets, join_triplets
-from gpufem.linalg.pattern import Pattern
+from gpufem.linalg.pattern import Pair, Pattern
 from gpufem.linalg.stored import Sink, StoredMatrix
 
 
@@ -15,16 +15,18 @@ class SegmentMatrix(StoredMatrix):
 
     storage = "segment"
 
-    def __init__(self, test: Unknowns, trial: Unknowns, symmetric: bool) -> None:
+    def __init__(
+        self, test: Unknowns, trial: Unknowns, symmetric: bool, facets: Pair | None
+    ) -> None:
         if test != trial:
             raise FormError(
                 "Segment storage needs the same space for test and trial functions. "
                 "Use storage='csr', 'ebe' or 'matrix-free'."
             )
-        super().__init__(test, trial, symmetric)
+        super().__init__(test, trial, symmetric, facets)
         device, xp, layout = self.device, self.device.xp, self.rows
         self.halved = symmetric
-        self._pattern = pattern = Pattern.of(test.connectivity, test.connectivity)
+        self._pattern = pattern = Pattern.of(self.cells, facets)
         start = device.offsets(pattern.start[1:] - pattern.diagonal - 1)
         self._first = start[:-1] - (pattern.diagonal - pattern.start[:-1]) - 1
         rows = pattern.row_of_entries()
@@ -49,8 +51,8 @@ class SegmentMatrix(StoredMatrix):
     def arrays(self) -> tuple[Array, ...]:
         return (self.values,)
 
-    def _sink(self) -> Sink:
-        nodes, slots = self.test.connectivity.nodes, self._pattern.slots
+    def _sink(self, items: Pair) -> Sink:
+        nodes, slots = items[0].nodes, self._pattern.slots(*items)
         arguments = (
             nodes,
             self._first,
@@ -59,7 +61,11 @@ class SegmentMatrix(StoredMatrix):
             self._diagonal,
             self.values[self.rows.local :],
         )
-        return Sink("segment", self._pattern.prelude + constants(SYMMETRIC=self.halved), arguments)
+        return Sink(
+            "segment",
+            self._pattern.prelude + constants(SYMMETRIC=self.halved, REPEATS=self.across),
+            arguments,
+        )
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
         count, nodes = len(self.ends), self.rows.local
@@ -68,11 +74,11 @@ class SegmentMatrix(StoredMatrix):
 
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
         if self.device.reproducible:
-            self._row_product(transpose and not self.halved)(self.values, x, y)
+            self._row_product(transpose and not self.halved)(self.values, x, y, self.far)
             return
         owned = self.rows.owned
         upper, lower = (self._lower, self._upper) if transpose else (self._upper, self._lower)
-        for number in self.columns.overlap(x):
+        for number in self.columns.overlap(x, self.far):
             if number == 0:
                 self._block_kernels["multiply_blocks"](
                     owned, owned, transpose, self._diagonal, x, y

@@ -1,12 +1,15 @@
 """Operators that keep their entries, which a form's kernels add through a sink."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from gpufem.device import Array, constants
-from gpufem.linalg.connectivity import unscheduled
+from gpufem.linalg.connectivity import Schedule, unscheduled
 from gpufem.linalg.operator import Operator, Unknowns
+from gpufem.linalg.pattern import Pair
 
 
 class Sink(NamedTuple):
@@ -17,14 +20,13 @@ class Sink(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-# Launches the kernels for all cells into a sink, given the function that schedules them.
-Fill = Callable[[Sink, Callable[..., Any]], None]
-
-
 class StoredMatrix(Operator):
-    def __init__(self, test: Unknowns, trial: Unknowns, symmetric: bool) -> None:
-        super().__init__(test.layout, trial.layout, test == trial, symmetric)
-        self.test, self.trial = test, trial
+    def __init__(
+        self, test: Unknowns, trial: Unknowns, symmetric: bool, facets: Pair | None
+    ) -> None:
+        """With `facets`, it has room to couple the cells of each interior facet."""
+        super().__init__(test, trial, symmetric, facets is not None)
+        self.cells = test.connectivity, trial.connectivity
         self.halved = False  # whether it has room for symmetric matrices only
 
     @property
@@ -33,38 +35,38 @@ class StoredMatrix(Operator):
         """Those that hold entries."""
 
     @abstractmethod
-    def _sink(self) -> Sink: ...
+    def _sink(self, items: Pair) -> Sink: ...
 
     @abstractmethod
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
         """Clear these rows and columns; a square matrix gets ones on their diagonal."""
 
-    @property
-    def cell_shape(self) -> dict[str, int]:
-        (n, a), (m, b) = ((c.nodes.shape[1], block) for c, block in (self.test, self.trial))
-        return {"N": n, "A": a, "M": m, "B": b}
+    def cell_shape(self, items: Pair) -> dict[str, int]:
+        n, m = (connectivity.nodes.shape[1] for connectivity in items)
+        return {"N": n, "A": self.test.block, "M": m, "B": self.trial.block}
 
-    @property
-    def cell_sink(self) -> Sink:
-        """The sink that cells' kernels fill, less the buffer of reproducible mode."""
-        return Sink("buffer", "", ()) if self.device.reproducible else self._sink()
+    def cell_sink(self, items: Pair) -> Sink:
+        """The sink that the items' kernels fill, less the buffer of reproducible mode."""
+        return Sink("buffer", "", ()) if self.device.reproducible else self._sink(items)
 
-    def fill(self, fill: Fill) -> None:
-        """Replace the entries, in the same memory."""
-        connectivity, sink = self.test.connectivity, self.cell_sink
+    def clear(self) -> None:
         for array in self.arrays:
             self.device.kernels("vectors.cu")["clear"](array.size, array.size, array)
+
+    @contextmanager
+    def adding(self, items: Pair) -> Iterator[tuple[Sink, Schedule]]:
+        """Gives the sink and the schedule with which kernels add some items' matrices."""
+        rows, sink, shape = items[0], self.cell_sink(items), self.cell_shape(items)
         if not self.device.reproducible:
-            fill(sink, connectivity.schedule)
+            yield sink, rows.schedule
             return
-        n, a, m, b = self.cell_shape.values()
-        buffer = self.device.zeros(len(connectivity.nodes) * n * a * m * b)
-        fill(sink._replace(arguments=(buffer,)), unscheduled)
-        name, prelude, arguments = self._sink()
-        prelude += constants(MIRRORED=self.symmetric, **self.cell_shape)
+        buffer = self.device.zeros(len(rows.nodes) * math.prod(shape.values()))
+        yield sink._replace(arguments=(buffer,)), unscheduled
+        name, prelude, arguments = self._sink(items)
+        prelude += constants(MIRRORED=self.symmetric, **shape)
         prelude += f'#include "cell.cuh"\n#include "sinks/{name}.cuh"'
-        add_rows, rows = (
+        add_rows, count = (
             self.device.kernels("ordered_matrix.cu", prelude)["add_rows"],
             self.rows.local,
         )
-        add_rows(rows * m, rows, *connectivity.ordered_uses, buffer, *arguments)
+        add_rows(count * shape["M"], count, *rows.ordered_uses, buffer, *arguments)

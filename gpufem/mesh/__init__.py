@@ -1,23 +1,38 @@
 """Topology, geometry, regions, partitioning, refinement and point location."""
 
+from gpufem.mesh.arrays import checked_points
 from gpufem.mesh.checks import describe
+from gpufem.mesh.derived import extruded
 from gpufem.mesh.generators import box, rectangle, unit_cube, unit_interval, unit_square
-from gpufem.mesh.measures import cell_sets
+from gpufem.mesh.items import Items
+from gpufem.mesh.locate import Location
+from gpufem.mesh.measures import Domain, domain_of
 from gpufem.mesh.mesh import Mesh
-from gpufem.mesh.numbering import Numbering, node_coordinates
+from gpufem.mesh.node_order import lattice
+from gpufem.mesh.numbering import Numbering, geometry_weights, node_coordinates, positions
 from gpufem.mesh.piece import check_index_limit
+from gpufem.mesh.reference import padded
 from gpufem.mesh.regions import Region, Selection
 
 __all__ = [
+    "Domain",
+    "Items",
+    "Location",
     "Mesh",
     "Numbering",
     "Region",
     "Selection",
     "box",
-    "cell_sets",
     "check_index_limit",
+    "checked_points",
     "describe",
+    "domain_of",
+    "extruded",
+    "geometry_weights",
+    "lattice",
     "node_coordinates",
+    "padded",
+    "positions",
     "rectangle",
     "unit_cube",
     "unit_interval",

@@ -1,15 +1,18 @@
 """Check the arrays that a user gives for a mesh."""
 
+import hashlib
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from gpufem.compiler import Lagrange
 from gpufem.device import to_numpy
 from gpufem.errors import MeshError
 from gpufem.mesh.piece import check_cell_count, check_index_limit
 from gpufem.mesh.reference import ReferenceCell
+from gpufem.parallel import Comm
 
 Key = str | int
 # Each group's entities of one dimension, as rows of global vertex numbers.
@@ -35,8 +38,10 @@ def _check_range(indices: np.ndarray, count: int, row: str, target: str) -> None
         )
 
 
-def checked_arrays(points: Any, cells: Any, cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
-    """The points, and the cells in Basix's order."""
+def checked_arrays(
+    points: Any, cells: Any, cell: ReferenceCell
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The points, the cells' vertices in Basix's order and, if they are curved, all their nodes."""
     points = _host(points, "points", "fiu", "real numbers")
     cells = _host(cells, "cells", "iu", "integers")
     if points.ndim == 1 and cell.dim == 1:
@@ -48,10 +53,11 @@ def checked_arrays(points: Any, cells: Any, cell: ReferenceCell) -> tuple[np.nda
         )
     if cells.size == 0:
         raise MeshError("The mesh has no cells.")
-    if cells.ndim != 2 or cells.shape[1] != cell.vertices:
+    quadratic = Lagrange(cell.name, 2)
+    if cells.ndim != 2 or cells.shape[1] not in (cell.vertices, quadratic.size):
         raise MeshError(
-            f"The cells of a {cell.name} mesh must have the shape (n, {cell.vertices}), "
-            f"not {cells.shape}."
+            f"The cells of a {cell.name} mesh must have the shape (n, {cell.vertices}), or "
+            f"(n, {quadratic.size}) if they are curved, not {cells.shape}."
         )
     check_cell_count(len(cells), cell)
     check_index_limit(len(points), "points")
@@ -59,10 +65,11 @@ def checked_arrays(points: Any, cells: Any, cell: ReferenceCell) -> tuple[np.nda
     if not np.isfinite(points).all():
         bad = np.argwhere(~np.isfinite(points))[0, 0]
         raise MeshError(f"Point {bad} is not finite (NaN or infinite): {points[bad].tolist()}.")
-    cells = cells.astype(np.int32, order="C")
-    return np.ascontiguousarray(points, np.float64), cells if cell.simplex else cells[
-        :, cell.meshio_order
-    ]
+    points, cells = np.ascontiguousarray(points, np.float64), cells.astype(np.int32, order="C")
+    curved = None
+    if cells.shape[1] > cell.vertices:
+        cells, curved = cells[:, : cell.vertices].copy(), cells[:, cell.meshio_order(2)]
+    return points, cells if cell.simplex else cells[:, cell.meshio_order(1)], curved
 
 
 def checked_tags(regions: Any, cells: np.ndarray, num_points: int, cell: ReferenceCell) -> Tags:
@@ -78,6 +85,8 @@ def checked_tags(regions: Any, cells: np.ndarray, num_points: int, cell: Referen
         if rows.ndim == 1:
             _check_range(rows, len(cells), f"In the region {key!r}, entry", "cell")
             rows = cells[rows].astype(np.int64)
+        if cell.name == "prism" and rows.ndim == 2 and rows.shape[1] == 3:
+            rows = rows[:, [0, 1, 2, 2]]
         if rows.ndim != 2 or rows.shape[1] not in widths:
             raise MeshError(
                 f"The region {key!r} must list cell numbers, or rows of {widths} points, but has "
@@ -87,3 +96,18 @@ def checked_tags(regions: Any, cells: np.ndarray, num_points: int, cell: Referen
         full = key if isinstance(key, str) else int(key), widths.index(rows.shape[1])
         tags[full] = np.concatenate([tags[full], rows]) if full in tags else rows
     return tags
+
+
+def checked_points(comm: Comm, given: Any, dim: int) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Points that all ranks pass, as rows, and the shape of their list: () for a single one."""
+    with comm.together():
+        points = _host(given, "points", "fiu", "real numbers").astype(np.float64, order="C")
+        if points.ndim < 2 and (dim == 1 or points.size == 0):
+            points = points.reshape(*points.shape, dim)
+        if points.ndim == 0 or points.shape[-1] != dim:
+            raise MeshError(f"Points must have the shape (n, {dim}), not {points.shape}.")
+        if not np.isfinite(points).all():
+            raise MeshError("The points hold NaN or infinite coordinates.")
+    if comm.size > 1 and len(set(comm.allgather(hashlib.sha256(points.data).digest()))) > 1:
+        raise MeshError("Every rank must pass the same points.")
+    return points.reshape(-1, dim), points.shape[:-1]

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpufem.compiler import Lattice, shapes
 from gpufem.device import INDEX_LIMIT, Array, to_numpy
 from gpufem.errors import MeshError
 from gpufem.mesh.piece import geometry_kernels
-from gpufem.mesh.topology import EntityTable, turns
+from gpufem.mesh.topology import EntityTable, mirrors, turns
 
 if TYPE_CHECKING:
     from gpufem.mesh.mesh import Mesh
@@ -23,7 +24,7 @@ _FAULTS = {
 
 def describe(mesh: Mesh, cell: int) -> str:
     """A local cell in the user's terms."""
-    centre = to_numpy(mesh.points[mesh.cells[cell]]).mean(axis=0)
+    centre = to_numpy(mesh.points[mesh.corners[cell]]).mean(axis=0)
     return f"cell {int(mesh.cell_ids[cell])} near ({', '.join(f'{x:.9g}' for x in centre)})"
 
 
@@ -31,8 +32,15 @@ def orientations(mesh: Mesh) -> Array:
     """The sign of each cell's Jacobian."""
     device, count = mesh.device, len(mesh.cells)
     signs = device.empty(count, np.int8)
-    orient = geometry_kernels(device, mesh.reference, mesh.geometric_dimension)["orient"]
-    orient(count, count, mesh.points, mesh.cells, signs)
+    basis: Any = mesh.geometry.basis
+    # A straight simplex has one Jacobian, and a quadrilateral's corners decide; others are sampled.
+    degree = basis.degree + (basis.degree > 1 or mesh.reference.dim == 3)
+    at = Lattice(basis.cell, degree).points[
+        : 1 if basis.degree == 1 and mesh.reference.simplex else None
+    ]
+    at = device.asarray(np.pad(at, [(0, 0), (0, 3 - at.shape[1])]))
+    orient = geometry_kernels(device, basis, mesh.geometric_dimension)["orient"]
+    orient(count, count, len(at), at, mesh.points, mesh.geometry.nodes, signs)
     bad = device.xp.flatnonzero(abs(signs) != 1)
     if len(bad):
         cell = int(bad[mesh.cell_ids[bad].argmin()])
@@ -43,13 +51,13 @@ def orientations(mesh: Mesh) -> Array:
 
 def exterior_facets(mesh: Mesh) -> Array:
     """For each cell's facets, whether no other local cell shares it."""
-    device, xp, reference = mesh.device, mesh.device.xp, mesh.reference
+    device, reference = mesh.device, mesh.reference
     side = orientations(mesh)[:, None] * device.asarray(reference.facet_sides)
     if not reference.simplex:  # a simplex's sorted vertices put its facets in their own frames
-        for k, local in enumerate(reference.entities[-2]):
-            code = turns(xp, mesh.vertex_ids[mesh.cells[:, device.asarray(local)]])
-            side[:, k] *= 1 - 2 * ((code ^ code >> 1 ^ code >> 2) & 1)
-    table = EntityTable(device, reference, reference.dim - 1, mesh.cells, len(mesh.points))
+        for k, local in enumerate(shapes.entities(reference.name)[-2]):
+            code = turns(device, mesh.vertex_ids[mesh.cells[:, device.asarray(local)]])
+            side[:, k] *= device.asarray(mirrors(len(local)))[code]
+    table = EntityTable(device, reference, reference.dim - 1, mesh.cells, len(mesh.vertex_ids))
     first, pair_facets = table.first_instances(), table.kernels["pair_facets"]
     del table
     shared, bad = device.zeros(first.shape, np.int32), device.full(2, INDEX_LIMIT, np.int32)
@@ -68,3 +76,16 @@ def exterior_facets(mesh: Mesh) -> Array:
                     f"The {describe(mesh, cell)} and the {describe(mesh, other)} {fault}."
                 )
     return shared == 0
+
+
+def check_move(mesh: Mesh, before: Array) -> None:
+    """Refuse new positions that invert some cells but not all, as a mirror would. Collective."""
+    with mesh.comm.together():
+        flipped = orientations(mesh) != before
+    if mesh.comm.any(not flipped.all()):
+        with mesh.comm.together():
+            if flipped.any():
+                raise MeshError(
+                    f"The move inverts the {describe(mesh, int(flipped.argmax()))}, and so "
+                    "tangles the mesh."
+                )

@@ -100,9 +100,7 @@ def _grid(lower: Any, upper: Any, counts: tuple[int, ...], cell: str, cut: str, 
         check_cell_count(math.prod(r.stop - r.start for r in block) * len(_CUTS[cut]), reference)
     device = common_device(comm)
     with memory_guard("building the mesh"):
-        mesh = Mesh.from_piece(
-            comm, device, reference, _piece(device, corners, counts, block, cut), {}
-        )
+        mesh = Mesh.from_piece(comm, device, cell, _piece(device, corners, counts, block, cut), {})
         points = mesh.points[mesh.entity_vertices(dim - 1, mesh.boundary)]
     sides = {
         "xyz"[axis] + end: {dim - 1: mesh.boundary[(points[:, :, axis] == float(at)).all(axis=1)]}

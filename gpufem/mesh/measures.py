@@ -1,12 +1,18 @@
-"""From a measure's region to the cells that kernels run over."""
+"""From a measure's region to the items that kernels run over."""
 
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gpufem.errors import FormError
+import numpy as np
+
+from gpufem.compiler import POINTS, shapes
+from gpufem.device import Array, to_numpy
+from gpufem.errors import FormError, MeshError
 from gpufem.linalg import CellSet
+from gpufem.mesh.items import Items
+from gpufem.mesh.locate import Location
 from gpufem.mesh.regions import Selection
 
 if TYPE_CHECKING:
@@ -15,47 +21,168 @@ if TYPE_CHECKING:
 _numbers = itertools.count(2**62)  # far from any file's own
 
 
+class Domain(NamedTuple):
+    """Some items, grouped by the variant (plus, minus) of the kernel's tables that they need."""
+
+    items: Items
+    groups: dict[tuple[int, int], CellSet]
+
+
 class RegionId(int):
-    """UFL knows subdomains only by number, so this number carries its cells along."""
+    """UFL knows subdomains only by number, so this number carries its domain along."""
 
     mesh: Mesh
     kind: str
-    sets: dict[int, CellSet]
+    region: Any
+    domain: Domain
+    version: int
 
     @classmethod
     def of(cls, mesh: Mesh, kind: str, region: Any) -> RegionId:
         """A name always gets the same number, so that terms over it share one kernel."""
-        named = isinstance(region, str | int)
+        named = isinstance(region, str | int | None)
         if named and (kind, region) in mesh.region_ids:
             return mesh.region_ids[kind, region]
         number = cls(next(_numbers))
-        number.mesh, number.kind, number.sets = mesh, kind, _cell_sets(mesh, kind, region)
+        number.mesh, number.kind, number.region = mesh, kind, region
+        number.domain, number.version = _DOMAINS[kind](mesh, region), mesh.version
         if named:
             mesh.region_ids[kind, region] = number
         return number
 
 
-def cell_sets(mesh: Mesh, kind: str, subdomain: Any) -> dict[int, CellSet]:
-    """The cells of an integral, by the local number of their facet (0 for dx). Collective."""
-    if subdomain == "everywhere":
-        if kind == "cell":
-            return {0: mesh.all_cells}
-        if not mesh.comm.any(len(mesh.boundary)):  # a closed surface
-            return {}
-        subdomain = "on_boundary"
+def domain_of(mesh: Mesh, kind: str, subdomain: Any, facet_size: int) -> Domain:
+    """Collective."""
     if not isinstance(subdomain, RegionId):
-        subdomain = RegionId.of(mesh, kind, subdomain)
+        if kind == POINTS:
+            raise FormError("UFL's custom measure has no points; use mesh.dirac(points).")
+        subdomain = RegionId.of(mesh, kind, None if subdomain == "everywhere" else subdomain)
     if subdomain.mesh is not mesh or subdomain.kind != kind:
         raise FormError("A measure's region was chosen for another mesh or kind of integral.")
-    return subdomain.sets
+    if kind == POINTS and subdomain.version != mesh.version:  # the cells have moved under them
+        subdomain.domain, subdomain.version = _points(mesh, subdomain.region), mesh.version
+    items, groups = subdomain.domain
+    facets = shapes.entities(mesh.reference.name)[-2]
+    return Domain(
+        items,
+        {k: own for k, own in groups.items() if not facet_size or len(facets[k[0]]) == facet_size},
+    )
 
 
-def _cell_sets(mesh: Mesh, kind: str, region: Any) -> dict[int, CellSet]:
-    dim = mesh.reference.dim - (kind != "cell")
-    instances, per_cell = Selection(mesh, region, dim).measured(), len(mesh.reference.entities[dim])
-    return {
-        local: CellSet(
+def _by_local_number(mesh: Mesh, dim: int, instances: Array) -> Domain:
+    per_cell = len(mesh.reference.entities[dim])
+    groups = {
+        (local, 0): CellSet(
             mesh.device, mesh.interior_cells, instances[instances % per_cell == local] // per_cell
         )
         for local in range(per_cell)
     }
+    return Domain(mesh.items, groups)
+
+
+def _cells(mesh: Mesh, region: Any) -> Domain:
+    if region is None:
+        return Domain(mesh.items, {(0, 0): mesh.all_cells})
+    return _by_local_number(
+        mesh, mesh.reference.dim, Selection(mesh, region, mesh.reference.dim).measured("cells")
+    )
+
+
+def _boundary(mesh: Mesh, region: Any) -> Domain:
+    dim, found = mesh.reference.dim - 1, mesh.boundary
+    if region is not None:
+        found = Selection(mesh, region, dim).measured("boundary facets", among=found)
+    return _by_local_number(mesh, dim, found)
+
+
+def _vertices(mesh: Mesh, region: Any) -> Domain:
+    """Each vertex is seen from its first cell alone."""
+    xp, width, vertices = mesh.device.xp, mesh.reference.vertices, mesh.vertices
+    chosen = xp.ones(len(vertices.keys), bool)
+    if region is not None:
+        chosen[...] = False
+        chosen[mesh.cells.ravel()[Selection(mesh, region, 0).measured("vertices")]] = True
+        vertices.layout.update(chosen)
+    here = chosen & (mesh.cell_ids[vertices.first_cell] == vertices.keys // width)
+    instances = (vertices.first_cell * width + vertices.keys % width)[here]
+    return _by_local_number(mesh, 0, xp.sort(instances).astype(np.int32))
+
+
+def interior_facets(mesh: Mesh) -> tuple[Items, Array, Array]:
+    """All of them, with their lowest instances and their variants, `plus * 1000 + minus`.
+
+    The "+" cell is the one with the lower global number.
+    """
+    device, xp, reference = mesh.device, mesh.device.xp, mesh.reference
+    first = mesh.first_instances(reference.dim - 1).ravel()
+    facets = shapes.entities(reference.name)[-2]
+    later = xp.flatnonzero(
+        (first != xp.arange(len(first), dtype=np.int32)) & (first // len(facets) < mesh.near_cells)
+    )
+    lowest, later = first[later], later.astype(np.int32)
+    if mesh.comm.any(len(xp.unique(lowest)) < len(lowest)):
+        raise MeshError(
+            "The mesh branches: more than two cells meet at a facet, which has no two sides."
+        )
+    swap = mesh.cell_rank[lowest // len(facets)] > mesh.cell_rank[later // len(facets)]
+    plus, minus = xp.where(swap, later, lowest), xp.where(swap, lowest, later)
+    count, turn = shapes.turn_count(reference.name), device.zeros(len(plus), np.int32)
+    if count > 1:
+        wanted, own = (mesh.entity_vertices(reference.dim - 1, side) for side in (plus, minus))
+        sizes = device.asarray(np.array([len(facet) for facet in facets]))[plus % len(facets)]
+        for size in {len(facet) for facet in facets}:
+            for number, order in enumerate(shapes.TURNS[size]):
+                turn[
+                    (sizes == size)
+                    & (own[:, device.asarray(order)] == wanted[:, :size]).all(axis=1)
+                ] = number
+    cells = xp.stack([plus // len(facets), minus // len(facets)], axis=1)
+    order = mesh.cell_rank[cells[:, 0]].astype(np.int64) * len(facets) + plus % len(facets)
+    return (
+        Items(mesh, cells, order),
+        lowest,
+        plus % len(facets) * 1000 + minus % len(facets) * count + turn,
+    )
+
+
+def _interior(mesh: Mesh, region: Any) -> Domain:
+    xp, (items, lowest, variants) = mesh.device.xp, mesh.interior_facets
+    if region is not None:
+        found = Selection(mesh, region, mesh.reference.dim - 1).measured(
+            "interior facets", among=lowest
+        )
+        variants = xp.where(xp.isin(lowest, found), variants, -1)
+    groups = {
+        divmod(variant, 1000): CellSet(
+            mesh.device, items.interior, xp.flatnonzero(variants == variant).astype(np.int32)
+        )
+        for variant in to_numpy(xp.unique(variants)).tolist()
+        if variant >= 0
+    }
+    return Domain(items, groups)
+
+
+def _points(mesh: Mesh, points: np.ndarray) -> Domain:
+    """Every rank that has a point's cell, if only as a ghost, has the point."""
+    device, xp, comm = mesh.device, mesh.device.xp, mesh.comm
+    location = Location(mesh, device.asarray(points[: len(points) * (comm.rank == 0)]))
+    if len(outside := comm.broadcast(np.flatnonzero(~to_numpy(location.found)))):
+        raise MeshError(
+            f"Point {outside[0]}, {points[outside[0]].tolist()}, lies outside the mesh."
+        )
+    answers = mesh.cell_ids[location.cells], location.lambdas
+    ids, lambdas = (device.asarray(comm.broadcast(to_numpy(location.collect(a)))) for a in answers)
+    by_id, here = xp.argsort(mesh.cell_ids), xp.flatnonzero(xp.isin(ids, mesh.cell_ids))
+    cells = by_id[xp.searchsorted(mesh.cell_ids[by_id], ids[here])].astype(np.int32)
+    order = xp.argsort(cells, kind="stable")
+    items = Items(mesh, cells[order, None], here[order], lambdas[here[order]])
+    return Domain(items, {(0, 0): items.all})
+
+
+_DOMAINS = {
+    "cell": _cells,
+    "exterior_facet": _boundary,
+    "interior_facet": _interior,
+    "vertex": _vertices,
+    POINTS: _points,
+}

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpufem.compiler import Basis
+from gpufem.compiler import Basis, Lagrange, Leaf, Mixed, point_rule, shapes
 from gpufem.device import INDEX_LIMIT, Array, to_numpy
 from gpufem.linalg import Connectivity
 from gpufem.mesh.piece import check_index_limit
-from gpufem.mesh.reference import SQUARE_TURNS
 from gpufem.mesh.topology import first_uses, renumber, turns
 from gpufem.parallel import Layout
 
@@ -27,7 +26,7 @@ class Numbering(Connectivity):
 
     def __init__(self, mesh: Mesh, basis: Basis, labels: Array, count: int) -> None:
         """`labels` tell the cells' nodes apart by numbers below `count`. Collective."""
-        device, xp, width = mesh.device, mesh.device.xp, basis.size
+        device, xp, width = mesh.device, mesh.device.xp, max(1, basis.size)
         touch = first_uses(device, labels, count)
         used = xp.flatnonzero(touch != INDEX_LIMIT)
         used = used[xp.argsort(touch[used])]
@@ -40,45 +39,38 @@ class Numbering(Connectivity):
         by_rank[mesh.cell_rank] = xp.arange(len(nodes), dtype=np.int32)
         first_cell = by_rank[first // width]
         keys = mesh.cell_ids[first_cell] * width + first % width
-        owners, interior, owned = device.zeros(0, np.int64), len(used), len(used)
+        owners, (interior, owned, near) = device.zeros(0, np.int64), (len(used),) * 3
         if mesh.comm.size > 1:
-            order, owners, interior, owned = _share(mesh, nodes, first_cell, keys)
+            order, owners, (interior, owned, near) = _share(mesh, nodes, first_cell, keys)
             renumber(device, xp.argsort(order).astype(np.int32), nodes, out=nodes)
             used, first_cell, keys = used[order], first_cell[order], keys[order]
-        shared = to_numpy(keys[interior:])
         layout = Layout(
-            mesh.comm,
-            device,
-            owned,
-            interior,
-            to_numpy(owners),
-            shared[owned - interior :],
-            shared[: owned - interior],
+            mesh.comm, device, interior, to_numpy(keys[interior:]), to_numpy(owners), near - owned
         )
         super().__init__(nodes, layout, mesh.all_cells, mesh.cell_rank, keys)
         self.first_cell, self.basis = first_cell, basis
         self.labels = used  # of each node
 
     def global_ids(self, mesh: Mesh) -> Array:
-        """Numbers that no partition changes: the vertices keep theirs, and other nodes follow."""
-        if self.basis.discontinuous:
+        """For a Lagrange basis, numbers that no partition changes. Vertices keep theirs."""
+        basis: Any = self.basis
+        if basis.broken:
             return self.keys
-        highest = int(mesh.vertex_ids.max()) if len(mesh.cells) else 0
-        ids = self.keys + (mesh.comm.reduce(highest, "max") + 1)
-        corners = mesh.reference.vertex_weights(self.basis).argmax(axis=0)
-        for vertex, node in enumerate(corners.tolist()):
+        ids = self.keys + mesh.id_bound(mesh.vertex_ids)
+        for vertex, node in enumerate(basis.vertex_weights.argmax(axis=0).tolist()):
             ids[self.nodes[:, node]] = mesh.vertex_ids[mesh.cells[:, vertex]]
         return ids
 
 
 def _share(
     mesh: Mesh, nodes: Array, first_cell: Array, keys: Array
-) -> tuple[Array, Array, int, int]:
-    """The order interior, shared, ghost; the ghosts' owners; the interior and the owned counts.
+) -> tuple[Array, Array, tuple[int, int, int]]:
+    """The order: interior, shared, near ghost, far ghost. Then the ghosts' owners, and where the
+    first three groups end.
 
     Corrects the keys of the nodes whose first cell is not here.
     """
-    device, xp, rim = mesh.device, mesh.device.xp, mesh.rim
+    xp, rim, ranks = mesh.device.xp, mesh.rim, mesh.comm.size
     outer, ghost = nodes[mesh.interior_cells :], nodes[mesh.owned_cells :]
     owners = mesh.cell_owners(first_cell)
     # All cells around a node of an owned cell are here, so a ghost cell's owner knows better.
@@ -86,54 +78,91 @@ def _share(
         by_cell = values[outer]
         rim.blocked(nodes.shape[1]).update(by_cell)
         values[ghost] = by_cell[rim.owned :]
-    group = device.zeros(len(keys), np.int64)
-    group[outer] = 1
-    group = xp.where(owners == mesh.comm.rank, group, 2 + owners)
+    mine = owners == mesh.comm.rank
+    group = xp.where(mine, 0, 2 + ranks + owners)
+    group[outer] = xp.where(mine[outer], 1, group[outer])
+    # A product needs only the ghosts that share a cell with an owned node.
+    coupled = outer[mine[outer].any(axis=1)]
+    group[coupled] = xp.where(mine[coupled], 1, 2 + owners[coupled])
     order = xp.argsort(group, kind="stable")
-    interior, owned = int((group == 0).sum()), int((group < 2).sum())
-    return order, owners[order[owned:]], interior, owned
+    interior, owned, near = (int((group < end).sum()) for end in (1, 2, 2 + ranks))
+    return order, owners[order[owned:]], (interior, owned, near)
 
 
 def number_nodes(mesh: Mesh, basis: Basis) -> Numbering:
-    device, xp, reference = mesh.device, mesh.device.xp, mesh.reference
     count = len(mesh.cells)
     with mesh.comm.together():
         check_index_limit(
             count * basis.size, f"cell nodes ({basis.size:,} in each of {count:,} cells)"
         )
-    labels = device.empty((count, basis.size), np.int32)
-    weights = reference.vertex_weights(basis)
-    # A node lies inside the entity of the vertices that it depends on.
-    supports = np.ones(weights.shape, bool) if basis.discontinuous else np.abs(weights) > 1e-10
-    total = 0
-    for dim, entities in enumerate(reference.entities):
-        members = reference.members(dim, supports)
-        inside = [row[supports[row].sum(axis=1) == entities.shape[1]] for row in members]
-        if (size := len(inside[0])) == 0:
-            continue
-        first = mesh.cells if dim == 0 else mesh.first_instances(dim)
-        for k, (vertices, nodes) in enumerate(zip(entities, inside, strict=True)):
-            # Both cells of an edge or a face must list its nodes alike. Sorted vertices see to
-            # that on simplices; elsewhere each cell says how it has turned the entity.
-            turned = size > 1 and not reference.simplex and dim < reference.dim
-            frames = ([[0, 1], [1, 0]] if dim == 1 else SQUARE_TURNS) if turned else [slice(None)]
-            places = [
-                np.argsort(np.lexsort(weights[nodes][:, vertices[f]].round(10).T)) for f in frames
-            ]
-            place = device.asarray(np.array(places), np.int32)
-            if turned:
-                place = place[turns(xp, mesh.vertex_ids[mesh.cells[:, device.asarray(vertices)]])]
-            labels[:, device.asarray(nodes)] = total + first[:, k, None] * size + place
-        total += size * (len(mesh.points) if dim == 0 else first.size)
+    labels, total = mesh.device.empty((count, basis.size), np.int32), 0
+    if isinstance(basis, Leaf):
+        return Numbering(mesh, basis, labels, _label(mesh, basis, labels) if basis.size else 0)
+    assert isinstance(basis, Mixed)
+    for number, part in enumerate(basis.parts):
+        own, (first, _) = mesh.numbering(part), basis.start(number)
+        for a in range(part.block):
+            labels[:, first + a * part.size : first + (a + 1) * part.size] = own.nodes + total
+            total += own.layout.local
     return Numbering(mesh, basis, labels, total)
 
 
-def node_coordinates(mesh: Mesh, numbering: Numbering, nodes: Array | slice) -> Array:
-    """Of some owned nodes, in double precision."""
-    if numbering is mesh.vertices:
-        return mesh.points[nodes].copy()
-    weights = mesh.device.asarray(mesh.reference.vertex_weights(numbering.basis))
-    local, corners = numbering.keys[nodes] % len(weights), mesh.cells[numbering.first_cell[nodes]]
+def _label(mesh: Mesh, basis: Leaf, labels: Array) -> int:
+    """Give the nodes inside each entity the same labels in all its cells; returns their bound."""
+    device, reference, supports, total = mesh.device, mesh.reference, basis.supports, 0
+    for dim, entities in enumerate(shapes.entities(reference.name)):
+        members = zip(reference.members(dim, supports), entities, strict=True)
+        inside = [row[supports[row].sum(axis=1) == len(vertices)] for row, vertices in members]
+        if (size := max(map(len, inside))) == 0:
+            continue
+        first = mesh.cells if dim == 0 else mesh.first_instances(dim)
+        for k, (vertices, nodes) in enumerate(zip(map(np.array, entities), inside, strict=True)):
+            # Sorted vertices make all simplices list an entity's nodes alike. Other cells put
+            # them in the order of the entity's own frame.
+            place = device.xp.arange(len(nodes), dtype=np.int32)
+            if (
+                isinstance(basis, Lagrange)
+                and len(nodes) > 1
+                and not reference.simplex
+                and dim < reference.dim
+            ):
+                weights = basis.vertex_weights[nodes].round(10)
+                places = [
+                    np.argsort(np.lexsort(weights[:, vertices[f]].T))
+                    for f in shapes.TURNS[len(vertices)]
+                ]
+                code = turns(device, mesh.vertex_ids[mesh.cells[:, device.asarray(vertices)]])
+                place = device.asarray(np.array(places), np.int32)[code]
+            labels[:, device.asarray(nodes)] = total + first[:, k, None] * size + place
+        total += size * (len(mesh.vertex_ids) if dim == 0 else first.size)
+    with mesh.comm.together():
+        check_index_limit(total, "node labels")
+    return total
+
+
+def geometry_weights(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """Reference points as weighted means of a cell's geometry nodes; exact at those nodes."""
+    basis: Any = mesh.geometry.basis
+    weights = basis.tabulate(point_rule(points))[0][0, 0]
+    return np.where(np.abs(weights - weights.round(6)) < 1e-14, weights.round(6), weights)
+
+
+def positions(mesh: Mesh, cells: Array, weights: Array) -> Array:
+    """The means of the cells' geometry nodes, with `weights[..., node]`, in double precision."""
+    nodes = mesh.geometry.nodes[cells]
+    shape = (len(nodes), *[1] * (weights.ndim - 2), mesh.geometric_dimension)
     return sum(
-        weights[local, v, None] * mesh.points[corners[:, v]] for v in range(corners.shape[1])
+        weights[..., k, None] * mesh.points[nodes[:, k]].reshape(shape)
+        for k in range(nodes.shape[1])
+    )
+
+
+def node_coordinates(mesh: Mesh, numbering: Numbering, nodes: Array | slice) -> Array:
+    """Of some owned nodes whose unknowns are values at points."""
+    if numbering is mesh.geometry:
+        return mesh.points[nodes].copy()
+    basis: Any = numbering.basis
+    weights = mesh.device.asarray(geometry_weights(mesh, basis.points.points[0, 0]))
+    return positions(
+        mesh, numbering.first_cell[nodes], weights[numbering.keys[nodes] % len(weights)]
     )

@@ -1,14 +1,15 @@
-"""Share cells among the ranks, and give each rank the layer of ghost cells around its own."""
+"""Share cells among the ranks."""
 
 import logging
 
 import numpy as np
 
+from gpufem.compiler import Lagrange
 from gpufem.device import Device, to_numpy
 from gpufem.mesh.piece import Piece, morton_keys
 from gpufem.mesh.reference import ReferenceCell
-from gpufem.mesh.topology import EntityTable, renumber
-from gpufem.parallel import Comm, Directory
+from gpufem.mesh.topology import EntityTable
+from gpufem.parallel import Comm
 
 _log = logging.getLogger("gpufem")
 _MOST_FOR_METIS = 10_000_000  # cells; it runs on one core, with about 250 bytes for each
@@ -47,64 +48,32 @@ def partition(
 
 
 def distribute(
-    comm: Comm, device: Device, cell: ReferenceCell, points: np.ndarray, cells: np.ndarray
+    comm: Comm,
+    device: Device,
+    cell: ReferenceCell,
+    points: np.ndarray,
+    cells: np.ndarray,
+    curved: np.ndarray | None,
 ) -> Piece:
     """Each rank's share of rank 0's arrays; the others pass empty ones."""
-    xp = device.xp
+    xp, nodes = device.xp, None if curved is None else points[curved]
     if comm.size == 1:
-        ids = xp.arange(len(points), dtype=np.int64), xp.arange(len(cells), dtype=np.int64)
-        return Piece(device.asarray(points), ids[0], device.asarray(cells), ids[1])
-    with comm.together():
-        part = (
-            partition(device, cell, points, cells, comm.size)
-            if len(cells)
-            else np.zeros(0, np.int64)
+        vertex_ids, cell_ids = (xp.arange(len(array), dtype=np.int64) for array in (points, cells))
+    else:
+        with comm.together():
+            part = (
+                partition(device, cell, points, cells, comm.size)
+                if len(cells)
+                else np.zeros(0, np.int64)
+            )
+        to, vertices = np.divmod(
+            np.unique(part[:, None] * len(points) + cells), max(1, len(points))
         )
-    to, vertices = np.divmod(np.unique(part[:, None] * len(points) + cells), max(1, len(points)))
-    _, vertex_ids, own_points = comm.route(to, vertices, points[vertices])
-    _, cell_ids, own_cells = comm.route(part, np.arange(len(cells)), cells)
-    own_cells = np.searchsorted(vertex_ids, own_cells).astype(np.int32)
-    return Piece(*map(device.asarray, (own_points, vertex_ids, own_cells, cell_ids)))
-
-
-def add_ghosts(comm: Comm, device: Device, piece: Piece) -> tuple[Piece, np.ndarray, np.ndarray]:
-    """Append the other ranks' cells that share a vertex with this one's, sorted by owner.
-
-    With them a rank computes its unknowns' equations alone. Also gives the ghosts' owners, and
-    the owned cells that other ranks now have ghosts of.
-    """
-    if comm.size == 1:
-        return piece, np.zeros(0, np.int64), np.zeros(0, np.int64)
-    xp, vertex_ids = device.xp, to_numpy(piece.vertex_ids)
-    directory = Directory(comm, vertex_ids)
-    shared = np.isin(vertex_ids, directory.shared())
-    rim = xp.flatnonzero(device.asarray(shared)[piece.cells].any(axis=1))
-    corners, rim_ids = to_numpy(piece.cells[rim]), to_numpy(piece.cell_ids[rim])
-    rim_points = to_numpy(piece.points[piece.cells[rim]])
-
-    # Learn who else holds each shared vertex, and send each cell once to each of them.
-    keys = vertex_ids[shared]
-    keys, holders = directory.deliver(keys, keys, np.full(len(keys), comm.rank))
-    others = holders != comm.rank
-    held = np.searchsorted(vertex_ids, keys[others]), holders[others]
-    from scipy.sparse import coo_array
-
-    holds = coo_array((np.ones(len(held[0]), bool), held), (len(vertex_ids), comm.size))
-    rows = np.repeat(np.arange(len(corners)), corners.shape[1])
-    touches = coo_array(
-        (np.ones(len(rows), bool), (rows, corners.ravel())), (len(corners), len(vertex_ids))
-    )
-    sent, to = (touches.tocsr() @ holds.tocsr()).nonzero()
-    owners, ghost_ids, ghost_corners, ghost_points = comm.route(
-        to.astype(np.int64), rim_ids[sent], vertex_ids[corners[sent]], rim_points[sent]
-    )
-
-    all_ids = np.union1d(vertex_ids, ghost_corners)
-    old = device.asarray(np.searchsorted(all_ids, vertex_ids), np.int32)
-    ghosts = device.asarray(np.searchsorted(all_ids, ghost_corners), np.int32)
-    points = device.empty((len(all_ids), piece.points.shape[1]), np.float64)
-    points[ghosts] = device.asarray(ghost_points)
-    points[old] = piece.points
-    cells = xp.concatenate([renumber(device, old, piece.cells), ghosts])
-    cell_ids = xp.concatenate([piece.cell_ids, device.asarray(ghost_ids)])
-    return Piece(points, device.asarray(all_ids), cells, cell_ids), owners, to_numpy(rim)
+        _, vertex_ids, points = comm.route(to, vertices, points[vertices])
+        nodes = None if nodes is None else comm.route(part, nodes)[1]
+        _, cell_ids, cells = comm.route(part, np.arange(len(cells)), cells)
+        cells = np.searchsorted(vertex_ids, cells).astype(np.int32)
+    piece = Piece(*map(device.asarray, (points, vertex_ids, cells, cell_ids)))
+    if nodes is not None:
+        piece.geometry, piece.nodes = Lagrange(cell.name, 2), device.asarray(nodes)
+    return piece

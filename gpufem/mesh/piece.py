@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufem.compiler import Lagrange, Lattice, shapes
 from gpufem.device import INDEX_LIMIT, Array, Device, Kernel, constants
 from gpufem.errors import MeshError
 from gpufem.mesh.reference import ReferenceCell
@@ -17,7 +18,10 @@ class Piece:
     points: Array
     vertex_ids: Array  # ascending, so that local and global numbers sort alike
     cells: Array  # rows of `points`, in Basix's order
-    cell_ids: Array  # on a single rank, 0, 1, 2, ... in some order
+    cell_ids: Array
+    # For curved or periodic cells, the positions of each one's nodes of the basis `geometry`.
+    geometry: Lagrange | None = None
+    nodes: Array | None = None
 
     def take(self) -> tuple[Array, Array, Array, Array]:
         """Hand the arrays over, so that whoever still holds the piece does not keep them alive."""
@@ -26,8 +30,25 @@ class Piece:
         return arrays
 
 
-def geometry_kernels(device: Device, cell: ReferenceCell, dim: int) -> dict[str, Kernel]:
-    prelude = constants(DIM=dim, CELL_DIM=cell.dim, VERTICES=cell.vertices, SIMPLEX=cell.simplex)
+def ordering_kernels(device: Device, cell: ReferenceCell, dim: int) -> dict[str, Kernel]:
+    return device.kernels("ordering.cu", constants(DIM=dim, VERTICES=cell.vertices))
+
+
+def geometry_kernels(device: Device, basis: Lagrange, dim: int) -> dict[str, Kernel]:
+    cell_dim, indices = shapes.dimension(basis.cell), Lattice(basis.cell, basis.degree).indices
+    values = shapes.barycentric(basis.cell, np.eye(4, cell_dim, -1))
+    planes = np.vstack([values[0], values[1:] - values[0]]).T
+    affine = basis.degree == 1 and shapes.is_simplex(basis.cell)
+    prelude = constants(
+        DIM=dim,
+        CELL_DIM=cell_dim,
+        DEGREE=basis.degree,
+        AFFINE=affine,
+        NODES=len(indices),
+        LAMBDAS=len(planes),
+    )
+    prelude += f"TABLE double planes[] = {{{', '.join(map(str, planes.flat))}}};\n"
+    prelude += f"TABLE int indices[] = {{{', '.join(map(str, indices.flat))}}};\n"
     return device.kernels("geometry.cu", prelude)
 
 
@@ -37,7 +58,7 @@ def morton_keys(device: Device, cell: ReferenceCell, points: Array, cells: Array
         xp, dim = device.xp, points.shape[1]
         lower = xp.stack([points[:, k].min() for k in range(dim)])
         extent = max(float(points[:, k].max() - lower[k]) for k in range(dim))
-        kernel = geometry_kernels(device, cell, dim)["morton_keys"]
+        kernel = ordering_kernels(device, cell, dim)["morton_keys"]
         kernel(len(cells), len(cells), points, cells, lower, 1 / (extent or 1), keys)
     return keys
 

@@ -2,25 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import permutations
 
 import basix
 import numpy as np
 
-from gpufem.compiler import Basis
+from gpufem.compiler import Lagrange, shapes
 from gpufem.errors import MeshError, check_choice
+from gpufem.mesh.node_order import lattice
 
-# Basix numbers a quadrilateral along x and then y; meshio goes round it. Each is its own inverse.
-_MESHIO_ORDER = {
-    "interval": [0, 1],
-    "triangle": [0, 1, 2],
-    "quadrilateral": [0, 1, 3, 2],
-    "tetrahedron": [0, 1, 2, 3],
-    "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
-}
-# The symmetries of a square. In the code, bits 0 and 1 mirror the axes, and bit 2 swaps them.
-SQUARE_TURNS = np.array(
-    [[v ^ (code & 3) for v in ([0, 1, 2, 3], [0, 2, 1, 3])[code >> 2]] for code in range(8)]
-)
+_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron", "prism")
+
+
+def padded(rows: list) -> np.ndarray:
+    """Rows of unequal lengths, with the last entry of each repeated to fill it."""
+    width = max(map(len, rows))
+    return np.array(
+        [[*row, *list(row[-1:]) * (width - len(row))] for row in rows], np.int32
+    ).reshape(len(rows), width)
 
 
 @dataclass(frozen=True)
@@ -29,8 +28,8 @@ class ReferenceCell:
 
     @cached_property
     def entities(self) -> list[np.ndarray]:
-        """For each dimension, the vertices of each entity."""
-        return [np.array(rows, np.int32) for rows in basix.topology(basix.CellType[self.name])]
+        """For each dimension, the vertices of each entity. A prism's triangles are padded."""
+        return [padded(rows) for rows in shapes.entities(self.name)]
 
     @property
     def dim(self) -> int:
@@ -42,11 +41,7 @@ class ReferenceCell:
 
     @property
     def simplex(self) -> bool:
-        return self.vertices == self.dim + 1
-
-    @property
-    def meshio_order(self) -> list[int]:
-        return _MESHIO_ORDER[self.name]
+        return shapes.is_simplex(self.name)
 
     @cached_property
     def facet_sides(self) -> np.ndarray:
@@ -61,30 +56,48 @@ class ReferenceCell:
         return np.sign(np.linalg.det(np.concatenate(frames, axis=2))).astype(np.int8)
 
     @cached_property
+    def given_orders(self) -> np.ndarray:
+        """For each of a mesh's `turn` codes, the cell's vertices in the order they were given."""
+        orders = np.tile(np.arange(self.vertices), (256, 1))
+        for came_from in permutations(range(self.vertices)) if self.simplex else ():
+            orders[sum(v << 2 * place for place, v in enumerate(came_from))] = np.argsort(came_from)
+        return orders
+
+    @cached_property
     def odd_turns(self) -> np.ndarray:
-        """For each code of `sort_vertices` in kernels/geometry.cu, whether it mirrors the cell."""
-        came_from = np.arange(256)[:, None] >> 2 * np.arange(self.vertices) & 3
-        return np.triu(came_from[:, :, None] > came_from[:, None, :]).sum(axis=(1, 2)) % 2 == 1
+        """Whether sorting has mirrored the cell."""
+        orders = self.given_orders
+        return np.triu(orders[:, :, None] > orders[:, None, :]).sum(axis=(1, 2)) % 2 == 1
 
-    def vertex_weights(self, basis: Basis) -> np.ndarray:
-        """Each node of a basis as a weighted mean of the vertices."""
-        weights = Basis(self.name, 1).tabulate(basis.nodes.flattened())[0][0]
-        return np.where(np.abs(weights - weights.round(3)) < 1e-14, weights.round(3), weights)
+    def nodes_at(self, basis: Lagrange, points: np.ndarray) -> np.ndarray:
+        """The nodes at some reference coordinates."""
+        distances = np.abs(points[..., None, :] - basis.points.points[0, 0]).sum(axis=-1)
+        return distances.argmin(axis=-1).astype(np.int32)
 
-    def members(self, dim: int, supports: np.ndarray) -> np.ndarray:
+    def meshio_order(self, degree: int) -> np.ndarray:
+        """Where meshio lists each node of the Lagrange basis."""
+        return np.argsort(
+            self.nodes_at(Lagrange(self.name, degree), lattice(self.name, degree) / degree)
+        )
+
+    def given_nodes(self, basis: Lagrange) -> np.ndarray:
+        """For each `turn` code, the nodes in the order that the cell as given would have them."""
+        orders, code = np.unique(self.given_orders, axis=0, return_inverse=True)
+        return self.nodes_at(basis, basis.vertex_weights @ shapes.corners(self.name)[orders])[code]
+
+    def members(self, dim: int, supports: np.ndarray) -> list[np.ndarray]:
         """For each entity, which rows of `supports`, flags on the vertices, lie within it."""
-        inside = np.array([np.isin(np.arange(self.vertices), row) for row in self.entities[dim]])
-        within = ~(supports[None] & ~inside[:, None]).any(axis=2)
-        return np.nonzero(within)[1].reshape(len(inside), -1).astype(np.int32)
+        outside = [~np.isin(np.arange(self.vertices), row) for row in self.entities[dim]]
+        return [np.flatnonzero(~(supports & flags).any(axis=1)) for flags in outside]
 
     def sub_entities(self, dim: int, lower: int) -> np.ndarray:
-        """For each entity of one dimension, those of a lower one that bound it."""
+        """For each entity of one dimension, those of a lower one that bound it, padded."""
         supports = [np.isin(np.arange(self.vertices), row) for row in self.entities[lower]]
-        return self.members(dim, np.array(supports))
+        return padded(self.members(dim, np.array(supports)))
 
 
 def reference_cell(name: str) -> ReferenceCell:
-    check_choice("cell", name, _MESHIO_ORDER, MeshError)
+    check_choice("cell", name, _CELLS, MeshError)
     return _reference_cell(name)
 
 

@@ -115,21 +115,27 @@ class Selection:
         self._mesh, self._preferred, self.region = mesh, preferred, Region(region)
         self._first: dict[int, Array] = {}
         self._flags: dict[int, Array] = {}
+        self._candidates: Array | None = None  # spares numbering all facets for the boundary's
 
-    def measured(self) -> Array:
-        """The cells or boundary facets to integrate over."""
+    def measured(self, what: str, among: Array | None = None) -> Array:
+        """The entities to integrate over."""
         mesh, dim = self._mesh, self._preferred
-        what = "cells" if dim == mesh.reference.dim else "boundary facets"
         for part in _united(self.region):
-            if isinstance(part, str | int) and dim not in (group := mesh.regions.group(part)):
+            if (
+                dim > 0
+                and isinstance(part, str | int)
+                and dim not in (group := mesh.regions.group(part))
+            ):
                 names = {mesh.reference.dim - 1: "facets", mesh.reference.dim: "cells"}
                 held = " and ".join(names.get(d) or _ENTITY_NAMES[d] for d in group)
                 raise MeshError(
-                    f"The region {part!r} holds {held}, not {what}. dx takes cells, and ds facets."
+                    f"The region {part!r} holds {held}, not {what}. dx takes cells, and ds and dS "
+                    "facets."
                 )
+        self._candidates = among if among is mesh.boundary else None
         found = self._select(self.region, dim, closed=False)
-        if dim < mesh.reference.dim:
-            found = found[mesh.device.xp.isin(found, mesh.boundary)]
+        if among is not None:
+            found = found[mesh.device.xp.isin(found, among)]
         if not mesh.comm.any(len(found)):
             raise MeshError(f"The region {self.region} holds no {what}.")
         return found
@@ -184,23 +190,22 @@ class Selection:
         if id(predicate) not in self._flags:
             self._flags[id(predicate)] = self._ask(predicate, mesh.points)
         flags, local = self._flags[id(predicate)], mesh.device.asarray(mesh.reference.entities[dim])
-        if not closed and dim < mesh.reference.dim:
-            found = mesh.boundary
-        else:
-            cells = xp.flatnonzero(flags[mesh.cells].sum(axis=1) >= local.shape[1]).astype(np.int32)
+        if (found := self._candidates) is None:
+            cells = xp.flatnonzero(
+                flags[mesh.corners].sum(axis=1) >= min(local.shape[1], dim + 1)
+            ).astype(np.int32)
             found = (cells[:, None] * len(local) + xp.arange(len(local), dtype=np.int32)).ravel()
-        found = found[flags[mesh.entity_vertices(dim, found)].all(axis=1)]
-        if not closed:
-            return found
-        found = self._lowest(dim, found)
-        if dim == 0:
-            return found
+        found = found[flags[mesh.entity_vertices(dim, found, mesh.corners)].all(axis=1)]
+        if not closed or dim == 0:
+            return found if self._candidates is not None else self._lowest(dim, found)
         # An edge that cuts a corner has both ends on the boundary, yet does not lie on it. So the
         # midpoint must match too, except on boundary facets, which may stand for a curve.
-        keep = self._ask(predicate, mesh.points[mesh.entity_vertices(dim, found)].mean(axis=1))
+        keep = self._ask(
+            predicate, mesh.points[mesh.entity_vertices(dim, found, mesh.corners)].mean(axis=1)
+        )
         if dim == mesh.reference.dim - 1:
             keep = keep | xp.isin(found, mesh.boundary)
-        return found[keep]
+        return self._lowest(dim, found[keep])
 
     def _ask(self, predicate: Any, points: Array) -> Array:
         count = len(points)

@@ -16,8 +16,11 @@ if TYPE_CHECKING:
     from gpufem.mesh.mesh import Mesh
 
 
-def find_tagged(mesh: Mesh, tags: Tags) -> dict[Key, dict[int, Array]]:
-    """The local entities of each group, whichever rank listed them. Collective."""
+def find_tagged(mesh: Mesh, tags: Tags, strict: bool) -> dict[Key, dict[int, Array]]:
+    """The local entities of each group, whichever rank listed them. Collective.
+
+    Unless `strict`, entities that the mesh lacks are dropped, and so are groups that end up empty.
+    """
     comm, device, xp = mesh.comm, mesh.device, mesh.device.xp
     keys = list(dict.fromkeys(key for listed in comm.allgather(list(tags)) for key in listed))
     groups: dict[Key, dict[int, Array]] = {key: {} for key, _ in keys}
@@ -43,10 +46,11 @@ def find_tagged(mesh: Mesh, tags: Tags) -> dict[Key, dict[int, Array]]:
         for number, ((key, _), missing) in enumerate(
             zip(own, comm.reduce(counts - seen), strict=True)
         ):
-            if missing:
+            if missing and strict:
                 raise MeshError(
                     f"The region {key!r} lists {missing} entities of dimension {dim} that belong "
                     "to no cell of the mesh. Their points must be the cells' own, not copies."
                 )
-            groups[key][dim] = xp.unique(device.asarray(found[group == number]))
-    return groups
+            if strict or comm.any(seen[number]):
+                groups[key][dim] = xp.unique(device.asarray(found[group == number]))
+    return {key: group for key, group in groups.items() if group}

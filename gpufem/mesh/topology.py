@@ -1,9 +1,8 @@
 """Edges and faces. An instance of one is `cell * per_cell + local number`; the lowest names it."""
 
-from typing import Any
-
 import numpy as np
 
+from gpufem.compiler import shapes
 from gpufem.device import INDEX_LIMIT, Array, Device, constants
 from gpufem.mesh.reference import ReferenceCell
 
@@ -54,13 +53,24 @@ class EntityTable:
         return found
 
 
-def turns(xp: Any, corners: Array) -> Array:
-    """How edges or squares lie against the frame that their vertices' global numbers define.
+def turns(device: Device, corners: Array) -> Array:
+    """For edges, triangles or squares, the row of TURNS that starts at their vertex of the lowest
+    global number, and goes on to its lower neighbour. All their cells agree on that frame."""
+    orders = shapes.TURNS[corners.shape[1]]
+    code, best = device.zeros(len(corners), np.int8), (corners[:, 0], corners[:, 1])
+    for number, (i, j) in enumerate(orders[:, :2].tolist()):
+        first, second = corners[:, i], corners[:, j]
+        lower = (first < best[0]) | ((first == best[0]) & (second < best[1]))
+        code[lower] = number
+        best = device.xp.where(lower, first, best[0]), device.xp.where(lower, second, best[1])
+    return code
 
-    The code is 1 for a reversed edge, and indexes SQUARE_TURNS for a square.
-    """
-    if corners.shape[1] == 2:
-        return (corners[:, 0] > corners[:, 1]).astype(np.int8)
-    origin = corners.argmin(axis=1)
-    along_x, along_y = (xp.take_along_axis(corners, (origin ^ k)[:, None], 1)[:, 0] for k in (1, 2))
-    return (origin + 4 * (along_x > along_y)).astype(np.int8)
+
+def mirrors(size: int) -> np.ndarray:
+    """-1 for the turns that reverse an entity's orientation, and 1 for the others."""
+    corners = shapes.corners({2: "interval", 3: "triangle", 4: "quadrilateral"}[size])[
+        shapes.TURNS[size]
+    ]
+    return (
+        np.linalg.det(corners[:, 1 : 1 + corners.shape[2]] - corners[:, :1]).round().astype(np.int8)
+    )

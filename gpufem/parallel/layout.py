@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,39 +16,64 @@ _OPERATIONS = ("sum", "min", "max")  # in the order of kernels/halo.cu
 _C_TYPES = {"f8": "double", "f4": "float", "i8": "long long", "i4": "int", "b1": "bool"}
 
 
-class Layout:
-    """A rank's items: those it owns, then ghosts of others', by owner. Each has `block` values.
+class _Halo(NamedTuple):
+    """Some consecutive ghosts. Runs are (rank, start, end), in `shared` or among the ghosts."""
 
-    The first `interior` items need nothing from another rank. All methods are collective.
+    first: int
+    size: int
+    shared: Array  # the owned items that others have ghosts of
+    sends: list[tuple[int, int, int]]
+    receives: list[tuple[int, int, int]]
+
+
+class Layout:
+    """A rank's items: those it owns, then ghosts of others'. Each has `block` values.
+
+    The first `interior` items need nothing from another rank. Ghosts come in two tiers, each
+    sorted by owner: the near ones, which are all that most products need, and the far ones.
+    All methods are collective.
     """
 
     def __init__(
         self,
         comm: Comm,
         device: Device,
-        owned: int,
         interior: int,
+        keys: np.ndarray,
         ghost_owners: np.ndarray,
-        ghost_keys: np.ndarray,
-        shared_keys: np.ndarray,
+        near: int,
     ) -> None:
-        """`shared_keys` are the global keys of the owned items after the interior ones."""
+        """`keys` are the global keys of the items after the interior ones."""
         self.comm, self.device = comm, device
-        self.owned, self.interior, self.local = owned, interior, owned + len(ghost_keys)
-        self.block = 1
+        self.interior, self.local = interior, interior + len(keys)
+        self.owned = owned = self.local - len(ghost_owners)
+        self.block, self.lead = 1, 0
         counts = comm.allgather(owned)
         self.total, self.first = sum(counts), sum(counts[: comm.rank])
-        askers, wanted = comm.route(ghost_owners, ghost_keys)
-        order = np.argsort(shared_keys)
-        shared = interior + order[np.searchsorted(shared_keys, wanted, sorter=order)]
-        self._shared = device.asarray(shared, np.int32)
-        self.sends, self.receives = _runs(askers), _runs(ghost_owners)
+        own_keys, ghost_keys = keys[: owned - interior], keys[owned - interior :]
+        order = np.argsort(own_keys)
+        self.halos = []
+        for tier in (slice(0, near), slice(near, len(ghost_keys))):
+            askers, wanted = comm.route(ghost_owners[tier], ghost_keys[tier])
+            shared = device.asarray(
+                interior + order[np.searchsorted(own_keys, wanted, sorter=order)], np.int32
+            )
+            runs = _runs(askers), _runs(ghost_owners[tier])
+            self.halos.append(_Halo(owned + tier.start, tier.stop - tier.start, shared, *runs))
         self._staged = comm.size > 1 and device.own_memory and not _cuda_aware(comm, device)
         self._buffers: dict[Any, Any] = {}
 
     def blocked(self, block: int) -> "Layout":
         layout = copy.copy(self)
         layout.block = block
+        return layout
+
+    def led_by(self, count: int) -> "Layout":
+        """With more items at the very start of rank 0's, which have no ghosts."""
+        layout = copy.copy(self)
+        layout.lead = count * (self.comm.rank == 0)
+        layout.owned, layout.local = self.owned + layout.lead, self.local + layout.lead
+        layout.total, layout.first = self.total + count, self.first + count - layout.lead
         return layout
 
     @property
@@ -67,53 +92,68 @@ class Layout:
         return numbers
 
     def update(self, array: Array) -> None:
-        """Give the ghosts their owners' values."""
-        for _ in self.overlap(array):
+        """Give all ghosts their owners' values."""
+        for _ in self.overlap(array, far=True):
             pass
 
-    def overlap(self, array: Array) -> Iterator[int]:
-        """Update the ghosts: yields 0 while the messages travel, and 1 once they are there."""
-        if self.comm.size == 1:
-            yield 0
-            return
-        values, count = array.reshape(-1), len(self._shared)
-        packed = self._buffer("packed", count * self.block, array.dtype, self.device.empty)
-        self._kernels(array)["pack"](len(packed), count, self.block, self._shared, values, packed)
-        finish = self._start(packed, self.sends, values[self.size :], self.receives)
+    def overlap(self, array: Array, far: bool) -> Iterator[int]:
+        """Update the near ghosts, or all: yields 0 while the messages travel, and 1 afterwards."""
+        pending = []
+        for halo in self.halos[: 1 + far] if self.comm.size > 1 else ():
+            values, ghosts, packed = self._views(halo, array)
+            self._kernels(array)["pack"](
+                len(packed), len(halo.shared), self.block, halo.shared, values, packed
+            )
+            pending.append(self._start(halo, packed, halo.sends, ghosts, halo.receives))
         yield 0
-        finish()
-        yield 1
+        for finish in pending:
+            finish()
+        if pending:
+            yield 1
 
     def combine(self, array: Array, operation: str) -> None:
         """Give every copy of an item the "sum", "min" or "max" of all its copies."""
         check_choice("operation", operation, _OPERATIONS)
-        if self.comm.size == 1:
-            return
-        values, block = array.reshape(-1), self.block
-        packed = self._buffer("packed", len(self._shared) * block, array.dtype, self.device.empty)
-        self._start(values[self.size :], self.receives, packed, self.sends)()
-        unpack, code = self._kernels(array)["unpack"], _OPERATIONS.index(operation)
-        for _, start, end in self.sends:  # in rank order, so that a sum repeats itself
-            message, index = packed[start * block : end * block], self._shared[start:end]
-            unpack(len(message), len(index), block, code, index, message, values)
+        for halo in self.halos if self.comm.size > 1 else ():
+            (values, ghosts, packed), block = self._views(halo, array), self.block
+            self._start(halo, ghosts, halo.receives, packed, halo.sends)()
+            unpack, code = self._kernels(array)["unpack"], _OPERATIONS.index(operation)
+            for _, start, end in halo.sends:  # in rank order, so that a sum repeats itself
+                message, index = packed[start * block : end * block], halo.shared[start:end]
+                unpack(len(message), len(index), block, code, index, message, values)
         self.update(array)
+
+    def _views(self, halo: _Halo, array: Array) -> tuple[Array, Array, Array]:
+        """The values, a halo's ghosts among them, and a buffer for its shared values."""
+        values = array.reshape(-1)[self.lead :]
+        ghosts = values[halo.first * self.block : (halo.first + halo.size) * self.block]
+        size = len(halo.shared) * self.block
+        return (
+            values,
+            ghosts,
+            self._buffer(("packed", id(halo)), size, array.dtype, self.device.empty),
+        )
 
     def _kernels(self, array: Array) -> Any:
         return self.device.kernels("halo.cu", f"typedef {_C_TYPES[array.dtype.str[1:]]} Item;")
 
-    def _buffer(self, role: str, size: int, dtype: Any, make: Callable[..., Array]) -> Array:
+    def _buffer(self, role: Any, size: int, dtype: Any, make: Callable[..., Array]) -> Array:
         if (role, size, dtype) not in self._buffers:
             self._buffers[role, size, dtype] = make(size, dtype)
         return self._buffers[role, size, dtype]
 
     def _start(
-        self, outgoing: Array, sends: list[Any], incoming: Array, receives: list[Any]
+        self, halo: _Halo, outgoing: Array, sends: list[Any], incoming: Array, receives: list[Any]
     ) -> Callable[[], None]:
         """Post the messages, and give the function that waits for them."""
         source, target, block = outgoing, incoming, self.block
         if self._staged:
-            source = self._buffer("out", len(outgoing), outgoing.dtype, self.device.host_buffer)
-            target = self._buffer("in", len(incoming), incoming.dtype, self.device.host_buffer)
+            source = self._buffer(
+                ("out", id(halo)), len(outgoing), outgoing.dtype, self.device.host_buffer
+            )
+            target = self._buffer(
+                ("in", id(halo)), len(incoming), incoming.dtype, self.device.host_buffer
+            )
             if len(outgoing):
                 outgoing.get(out=source)
         # MPI knows nothing of the stream, on which these buffers may still be in use.

@@ -54,9 +54,14 @@ class Solver:
         """Solve with the present coefficients, constants and boundary values. Collective."""
         advice = "cg and bicgstab need less than gmres, and storage='matrix-free' the least."
         with memory_guard("solving", advice):
-            A, x, b = self._system.update()
+            A, b = self._system.update()
+            u = self._system.unknown
+            x = u.array if isinstance(u, Function) else u
             self._solver = self._solver or LinearSolver(A, self._options)
-            return self._solver.solve(x, as_vector(A.device, lifted(A, b), A.rows.size, "b"))
+            report = self._solver.solve(x, as_vector(A.device, lifted(A, b), A.rows.size, "b"))
+            if isinstance(u, Function):
+                u.array = x  # which is a copy if u is a part of another function
+        return report
 
 
 class _Equation:
@@ -64,23 +69,27 @@ class _Equation:
         self._a, self._space = bilinear_side(equation)
         if not isinstance(u, Function) or u.space.unknowns != self._a.spaces[1].unknowns:
             raise FormError("The unknown must be a Function in the trial function's space.")
-        self._L, self._u, self._bcs = equation.rhs, u, condition_list(bcs)
+        self._L, self.unknown, self._bcs = equation.rhs, u, condition_list(bcs)
         basis, simplex = self._space.basis, self._space.mesh.reference.simplex
-        large = not simplex and basis.size * basis.block > _MOST_STORED
+        large = not simplex and basis.size * basis.block > _MOST_STORED and len(basis.leaves) == 1
         self._storage = storage or ("matrix-free" if large else "csr")
         self._A: Any = None
         self._assembled_with: Any = None
 
-    def update(self) -> tuple[Operator, Array, Array]:
+    def update(self) -> tuple[Operator, Array]:
         b = assemble_load(self._L, self._space, self._bcs, None)
         inputs = self._a.inputs()
         # A Function's array may have been written to, and nothing would show it.
-        state = None if inputs.functions else [c.value.tolist() for c in inputs.constants]
+        state = (
+            None
+            if inputs.functions
+            else [self._a.mesh.version, *(c.value.tolist() for c in inputs.constants)]
+        )
         if self._a.mesh.comm.any(state is None or state != self._assembled_with):
             self._assembled_with = None
             self._A = assemble_operator(self._a, self._bcs, self._storage, self._A)
             self._assembled_with = state
-        return self._A, self._u.array, b
+        return self._A, b
 
 
 class _Arrays:
@@ -89,13 +98,13 @@ class _Arrays:
             raise Error(
                 f"The operator has the storage {A.storage!r}; choose {storage!r} in assemble."
             )
+        self.unknown, self._A, self._b = x, A, b
         x, b = (v.array if isinstance(v, Function) else v for v in (x, b))
         with A.rows.comm.together():
             as_vector(A.device, x, A.columns.size, "x")
             as_vector(A.device, b, A.rows.size, "b")
             if x.dtype != A.dtype:
                 raise Error(f"x must hold {A.dtype} to take the solution, not {x.dtype}.")
-        self._system = A, x, b
 
-    def update(self) -> tuple[Operator, Array, Array]:
-        return self._system
+    def update(self) -> tuple[Operator, Array]:
+        return self._A, self._b.array if isinstance(self._b, Function) else self._b

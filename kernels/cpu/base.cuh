@@ -8,6 +8,7 @@ typedef unsigned long long u64;
 #define KERNEL static void
 #define INLINE __attribute__((always_inline))
 #define DEVICE inline INLINE
+#define TABLE static const
 #define CONSTEXPR constexpr
 #define OUTLINED static __attribute__((noinline))
 #define OPTIONAL

@@ -9,6 +9,7 @@ constexpr int BLOCK = 128, WARP = 32, SHARED_BYTES = 48 * 1024;
 #define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK)
 #define DEVICE __device__ __forceinline__
 #define OUTLINED DEVICE  // called from many places; the CPU keeps one copy
+#define TABLE __device__ const
 #define CONSTEXPR __device__ constexpr
 #define UNROLL _Pragma("unroll")
 #define ROLLED _Pragma("unroll 1")

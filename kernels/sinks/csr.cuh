@@ -1,4 +1,6 @@
-// Adds a cell's matrix into blocked CSR. Needs Slot and SLOT_TEAM; see incidence.cu.
+// Adds a cell's matrix into blocked CSR.
+
+#include "slots.cuh"
 
 #define SINK_PARAMETERS const int* __restrict__ nodes, const i64* __restrict__ start, \
     const Slot* __restrict__ slots, real* __restrict__ values
@@ -12,9 +14,7 @@ struct Sink {
   real* values;
 
   DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
-    constexpr int N = Form::NODES, M = Form::TRIAL_NODES;
-    const Slot slot = slots[tiled<tile_size(SLOT_TEAM), N * M>(cell, i * M + j)];
-    const i64 block = start[nodes[cell * N + i]] + slot;
+    const i64 block = start[nodes[cell * Form::NODES + i]] + slot<Form>(slots, cell, i, j);
     scatter_add(values + (block * Form::COMPONENTS + a) * Form::TRIAL_COMPONENTS + b, value);
   }
 };

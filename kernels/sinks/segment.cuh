@@ -1,4 +1,7 @@
-// Adds a cell's matrix into segment storage (see segment.cu). Needs Slot, SLOT_TEAM and SYMMETRIC.
+// Adds a cell's matrix into segment storage (see segment.cu). Needs SYMMETRIC, and REPEATS if a cell
+// may list a node twice.
+
+#include "slots.cuh"
 
 #define SINK_PARAMETERS const int* __restrict__ nodes, const i64* __restrict__ first, \
     const Slot* __restrict__ slots, i64 segments, real* __restrict__ diagonal, \
@@ -16,15 +19,13 @@ struct Sink {
   DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
     constexpr int N = Form::NODES, B = Form::COMPONENTS;
     const i64 row = nodes[cell * N + i], column = nodes[cell * N + j];
-    if (i == j) return scatter_add(diagonal + (row * B + a) * B + b, value);
-    const auto slot = [&](int from, int to) INLINE {
-      return slots[tiled<tile_size(SLOT_TEAM), N * N>(cell, from * N + to)];
-    };
+    if (i == j || (REPEATS && row == column)) return scatter_add(diagonal + (row * B + a) * B + b, value);
+    const auto place = [&](int from, int to) INLINE { return slot<Form>(slots, cell, from, to); };
     // Of an entry and its mirror image, one is enough. In reproducible mode a row's thread calls,
     // and takes the one in its own segments.
-    const bool upper = REPRODUCIBLE ? slot(i, j) > slot(i, i) : row < column;
+    const bool upper = REPRODUCIBLE ? place(i, j) > place(i, i) : row < column;
     if (SYMMETRIC && (REPRODUCIBLE ? !upper : i > j)) return;
-    const i64 segment = first[upper ? row : column] + (upper ? slot(i, j) : slot(j, i));
+    const i64 segment = first[upper ? row : column] + (upper ? place(i, j) : place(j, i));
     const i64 block = SYMMETRIC || upper ? segment : segments + segment;
     scatter_add(values + block * B * B + (upper ? a * B + b : b * B + a), value);
   }

@@ -1,57 +1,14 @@
 """Matrices, vectors and functionals against FFCx, on jittered, shuffled and turned cells."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from ufl import conditional, div, dot, ds, dx, grad, inner, sym
 
 import gpufem as gf
-from tests.ffcx_reference import reference_tensor
-from tests.support import (
-    CELLS,
-    STORAGES,
-    assert_close,
-    dense,
-    gathered,
-    rough_arrays,
-    scattered,
-)
-
-
-class Problem:
-    def __init__(self, cell, degree, vector=False):
-        self.cell, self.dim = cell, CELLS[cell]
-        self.arrays = rough_arrays(cell, {1: 7, 2: 3, 3: 2}[self.dim])
-        self.mesh = gf.Mesh(*self.arrays, cell)
-        self.V = gf.FunctionSpace(self.mesh, "Lagrange", degree, (self.dim,) * vector)
-        self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        self.x, self.n = ufl.SpatialCoordinate(self.mesh), ufl.FacetNormal(self.mesh)
-        self.values = {}
-
-    def function(self, value, *element):
-        function = gf.Function(gf.FunctionSpace(self.mesh, *element)).interpolate(value)
-        self.values[function] = value
-        return function
-
-    def reference(self, form):
-        return reference_tensor(form, *self.arrays, self.cell, self.values)
-
-    def check(self, form, storages=("csr",), tolerance=1e-13):
-        expected = self.reference(form)
-        if expected.ndim < 2:
-            result = gf.assemble(form)
-            assert_close(gathered(result) if expected.ndim else result, expected, tolerance)
-            return
-        test, trial = (argument.ufl_function_space() for argument in form.arguments())
-        x, y = (np.random.default_rng(1).normal(size=space.dim) for space in (trial, test))
-        for storage in storages:
-            A = gf.assemble(form, storage=storage)
-            assert A.shape == expected.shape
-            assert_close(dense(A), expected, tolerance)
-            assert_close(gathered(A @ scattered(trial, x)), expected @ x, tolerance)
-            assert_close(gathered(A.T @ scattered(test, y)), expected.T @ y, tolerance)
-            if test == trial:
-                assert_close(gathered(A.diagonal()), expected.diagonal(), tolerance)
+from tests.ffcx_reference import Problem
+from tests.support import CELLS, STORAGES
 
 
 # Between them: fused and staged kernels, dense and factorised tables, turned edges and faces.
@@ -70,7 +27,7 @@ class Problem:
     ],
 )
 def test_advection_diffusion_with_a_robin_side(cell, degree, storages):
-    p = Problem(cell, degree)
+    p = Problem(cell, "Lagrange", degree)
     k = p.function(lambda x: 2 + np.sin(x.sum(axis=0)), "Lagrange", 2)
     wind = gf.Constant(p.mesh, [1.0, -2.0, 0.5][: p.dim])
     form = (k * dot(grad(p.u), grad(p.v)) + dot(wind, grad(p.u)) * p.v) * dx
@@ -87,7 +44,7 @@ def test_advection_diffusion_with_a_robin_side(cell, degree, storages):
     ],
 )
 def test_elasticity_with_cellwise_materials(cell, degree, storages):
-    p = Problem(cell, degree, vector=True)
+    p = Problem(cell, "Lagrange", degree, (CELLS[cell],))
     mu = p.function(lambda x: 1 + 10 * x[0], "DG", 0)
     form = (2 * mu * inner(sym(grad(p.u)), sym(grad(p.v))) + 0.7 * div(p.u) * div(p.v)) * dx
     assert gf.assemble(form, storage=storages[0]).symmetric
@@ -95,13 +52,13 @@ def test_elasticity_with_cellwise_materials(cell, degree, storages):
 
 
 def test_an_unsymmetric_vector_form():
-    p = Problem("triangle", 1, vector=True)
+    p = Problem("triangle", "Lagrange", 1, (2,))
     w = p.function(lambda x: (x[1] ** 2, 1 - x[0]), "Lagrange", 1, (2,))
     p.check(inner(grad(p.u) * w + grad(w) * p.u, p.v) * dx, STORAGES)
 
 
 def test_a_hyperelastic_energy_and_its_derivatives():
-    p = Problem("triangle", 2, vector=True)
+    p = Problem("triangle", "Lagrange", 2, (2,))
     w = p.function(lambda x: 0.1 * np.sin(x[::-1] * 2), "Lagrange", 2, (2,))
     F = ufl.variable(ufl.Identity(2) + grad(w))
     log_j = ufl.ln(ufl.det(F))
@@ -114,7 +71,7 @@ def test_a_hyperelastic_energy_and_its_derivatives():
 
 
 def test_a_matrix_between_two_spaces():
-    p = Problem("triangle", 2, vector=True)
+    p = Problem("triangle", "Lagrange", 2, (2,))
     q = ufl.TestFunction(gf.FunctionSpace(p.mesh, "Lagrange", 1))
     p.check(q * div(p.u) * dx, ["csr", "ebe", "matrix-free"])
     with pytest.raises(gf.FormError, match="storage='csr'"):
@@ -123,7 +80,7 @@ def test_a_matrix_between_two_spaces():
 
 @pytest.mark.parametrize(("cell", "degree"), [("triangle", 2), ("hexahedron", 2)])
 def test_elementary_functions_and_conditionals(cell, degree):
-    p = Problem(cell, degree)
+    p = Problem(cell, "Lagrange", degree)
     x, y = p.x[0], p.x[1]
     w = p.function(lambda x: 0.2 + 0.5 * x[0] * x[1], "Lagrange", 1)
     functions = "sin cos tan sinh cosh tanh asin acos atan exp ln sqrt erf".split()  # noqa: SIM905
@@ -141,7 +98,7 @@ def test_elementary_functions_and_conditionals(cell, degree):
 
 @pytest.mark.parametrize("cell", ["interval", "tetrahedron", "hexahedron"])
 def test_geometric_quantities(cell):
-    p = Problem(cell, 1)
+    p = Problem(cell, "Lagrange", 1)
     quantities = [ufl.CellDiameter, ufl.MinCellEdgeLength]
     if cell != "hexahedron":
         quantities += [ufl.CellVolume, ufl.Circumradius, ufl.FacetArea]
@@ -153,7 +110,7 @@ def test_geometric_quantities(cell):
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_second_derivatives_and_index_notation(cell):
-    p = Problem(cell, 3)
+    p = Problem(cell, "Lagrange", 3)
     i, j = ufl.indices(2)
     K = gf.Constant(p.mesh, [[2.0, 0.3], [-0.1, 1.0]])
     hessian = grad(grad(p.u))
@@ -161,14 +118,110 @@ def test_second_derivatives_and_index_notation(cell):
 
 
 def test_each_integral_has_its_own_rule():
-    p = Problem("quadrilateral", 2)
+    p = Problem("quadrilateral", "Lagrange", 2)
     lumped = dx(degree=3, scheme="GLL")
     p.check(p.u * p.v * lumped + ufl.exp(p.x[0]) * p.u * p.v * dx(degree=1))
 
 
 def test_a_cell_too_large_for_shared_memory():
-    p = Problem("hexahedron", 1, vector=True)
+    p = Problem("hexahedron", "Lagrange", 1, (3,))
     form = inner(sym(grad(p.u)), sym(grad(p.v))) * dx(degree=11)
     scratch = int(gf.kernel_source(form).split("SCRATCH = ")[-1].split(",")[0])
     assert 8 * scratch > 48 * 1024
     p.check(form)
+
+
+def element(family, cell, degree, **options):
+    return basix.ufl.element(family, cell, degree, **options)
+
+
+@pytest.mark.parametrize(
+    ("family", "cell", "degree", "storage"),
+    [
+        ("RT", "triangle", 1, "ebe"),
+        ("RT", "tetrahedron", 2, "matrix-free"),
+        ("BDM", "triangle", 3, "segment"),
+        ("N1curl", "tetrahedron", 3, "csr"),
+        ("N2curl", "triangle", 2, "csr"),
+    ],
+)
+def test_piola_mapped_elements(family, cell, degree, storage):
+    p = Problem(cell, family, degree)
+    derivative = ufl.curl if "curl" in family else div
+    w = p.random()
+    form = (inner(derivative(p.u), derivative(p.v)) + dot(w, p.u) * p.v[0]) * dx(degree=2 * degree)
+    p.check(form + dot(p.u, p.n) * dot(p.v, p.n) * ds, [storage])
+
+
+@pytest.mark.parametrize(
+    ("cell", "arguments"),
+    [
+        ("tetrahedron", ("CR", 1)),
+        ("triangle", ("MINI", 1, (2,))),
+        ("triangle", ("Bubble", 4)),
+        ("triangle", (element("P", "triangle", 1, shape=(2, 2), symmetry=True),)),
+    ],
+    ids=["CR", "MINI", "bubble", "symmetric"],
+)
+def test_other_elements(cell, arguments):
+    p = Problem(cell, *arguments)
+    p.check(
+        (inner(grad(p.u), grad(p.v)) + inner(p.random(), p.u) * inner(p.random(), p.v))
+        * dx(degree=4)
+    )
+
+
+def test_nested_mixed_spaces_and_form_transformations():
+    inner_pair = basix.ufl.mixed_element(
+        [element("RT", "triangle", 1), element("DG", "triangle", 0)]
+    )
+    p = Problem(
+        "triangle", basix.ufl.mixed_element([element("P", "triangle", 2, shape=(2,)), inner_pair])
+    )
+    w = p.random()
+    (u, pair), (v, test_pair) = ufl.split(w), ufl.split(p.v)
+    (sigma, q), (tau, r) = ufl.split(pair), ufl.split(test_pair)
+    residual = (
+        inner(grad(u) * sigma, v) + q * div(v) + dot(sigma + u, tau) + q**2 * r + div(sigma) * r
+    ) * dx
+    tangent = ufl.derivative(residual, w, p.u)
+    p.check(tangent, STORAGES)
+    p.check(ufl.action(ufl.adjoint(tangent), w))
+    p.check(ufl.rhs(tangent + residual))
+
+
+def test_taylor_hood_on_quadrilaterals():
+    cell = "quadrilateral"
+    p = Problem(
+        cell, basix.ufl.mixed_element([element("P", cell, 3, shape=(2,)), element("P", cell, 2)])
+    )
+    (u, q), (v, r) = ufl.split(p.u), ufl.split(p.v)
+    p.check((inner(grad(u), grad(v)) - q * div(v) - r * div(u)) * dx, ["csr", "matrix-free"])
+
+
+@pytest.mark.parametrize(
+    ("cell", "family", "degree", "storages"),
+    [
+        ("interval", "DG", 1, ["csr"]),
+        ("triangle", "DG", 1, ["csr", "segment", "matrix-free"]),
+        ("tetrahedron", "DG", 2, ["csr"]),
+        ("triangle", "Lagrange", 2, ["csr", "segment", "matrix-free"]),
+    ],
+)
+def test_interior_facets(cell, family, degree, storages):
+    p = Problem(cell, family, degree)
+    u, v, n, h = p.u, p.v, p.n, ufl.avg(ufl.CellDiameter(p.mesh))
+    facets = (
+        ufl.jump(grad(u), n) * ufl.jump(grad(v), n) * h + dot(ufl.jump(u, n), ufl.jump(v, n)) / h
+    )
+    if family == "DG":
+        facets += p.random()("-") * u("+") * v("-") * p.x[0] - dot(ufl.avg(grad(u)), ufl.jump(v, n))
+    p.check(facets * ufl.dS + u * v * dx, storages)
+    p.check(ufl.jump(grad(p.random()), n) ** 2 * ufl.dS)
+    with pytest.raises(gf.FormError, match="'csr', 'segment' or 'matrix-free'"):
+        gf.assemble(facets * ufl.dS, storage="ebe")
+
+
+def test_vertices():
+    p = Problem("triangle", "Lagrange", 2)
+    p.check((1 + p.x[0]) * p.u.dx(1) * p.v * ufl.dP, ["ebe", "matrix-free"])

@@ -79,7 +79,7 @@ def test_bad_values_leave_the_function_as_it_was():
         (lambda x: np.where(x[0] > 0.9, np.nan, 0), "NaN"),
         (ufl.TestFunction(V), "test or trial"),
         (x[0] > 1, "conditional"),
-        (gf.Function(gf.FunctionSpace(gf.unit_square(1, 1), "P", 1)), "same mesh"),
+        (u * gf.Function(gf.FunctionSpace(gf.unit_square(1, 1), "P", 1)), "same mesh"),
     ]:
         with pytest.raises(gf.FormError, match=message):
             u.interpolate(value)
@@ -114,11 +114,13 @@ def test_bad_spaces_and_constants():
         (("Lagrange", 1000), "nodes in a cell"),
         (("Lagrange", 1, (0,)), "shape"),
         ((basix.ufl.element("P", "tetrahedron", 1),), "tetrahedron"),
-        ((basix.ufl.element("Regge", "triangle", 1),), "not supported"),
+        ((basix.ufl.element(basix.ElementFamily.Hermite, "triangle", 3),), "not supported"),
+        (("CR", 2), "no 'CR' element"),
+        (("RT", 1, (2,)), "takes no shape"),
     ]:
         with pytest.raises(gf.FormError, match=message):
             gf.FunctionSpace(mesh, *arguments)
-    with pytest.raises(gf.FormError, match="no component 2"):
+    with pytest.raises(gf.FormError, match="no field or component 2"):
         gf.FunctionSpace(mesh, "Lagrange", 1, (2,)).sub(2)
     with pytest.raises(gf.FormError, match="discontinuous"):
         gf.DirichletBC(gf.FunctionSpace(mesh, "DG", 0), 0, "xmin")

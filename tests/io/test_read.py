@@ -94,6 +94,21 @@ def test_heat_in_a_real_annulus():
     assert low < T.at([0.25, 0]) < high
 
 
+@pytest.mark.parametrize(
+    ("name", "measure"),
+    [
+        ("quadratic_tri", np.pi / 4),
+        ("quadratic_quad", np.pi / 4),
+        ("quadratic_sphere_tet", np.pi / 6),
+    ],
+)
+def test_curved_files(name, measure):
+    # Their corners alone miss the disc and the ball by 0.3% to 3.5%.
+    assert gf.assemble(
+        1 * gf.read_mesh(shared_file(f"gmsh/skfem_{name}.msh")).dx()
+    ) == pytest.approx(measure, rel=2e-4)
+
+
 def test_a_number_that_names_both_facets_and_cells():
     path = shared_file("gmsh/petsc_gmsh-3d-binary-64.msh")
     mesh, file = gf.read_mesh(path), meshio.gmsh.read(path)

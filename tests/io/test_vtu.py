@@ -1,5 +1,6 @@
 """Files as ParaView's own reader, and meshio, see them."""
 
+import basix.ufl
 import meshio
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import gpufem as gf
 from gpufem.parallel import ordering
-from tests.support import CELLS, assert_close, rough_arrays, rough_mesh
+from tests.support import CELLS, assert_close, disc_arrays, rough_arrays, rough_mesh
 
 
 def read(path):
@@ -49,6 +50,25 @@ def test_vtk_sees_the_function_itself(cell, degree, folder):
     positions, values = samples(read(folder / "u.vtu"), "u")
     assert len(values) == V.mesh.num_cells
     assert_close(values, polynomial(positions[:, :dim].T), 1e-11)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 4])
+def test_prisms(degree, folder):
+    V = gf.FunctionSpace(gf.extrude(rough_mesh("triangle", 2), 2), "Lagrange", degree)
+    gf.write(folder / "u.vtu", gf.Function(V, name="u").interpolate(lambda x: x.sum(0) ** degree))
+    positions, values = samples(read(folder / "u.vtu"), "u")
+    assert_close(values, positions.sum(axis=1) ** degree, 1e-11)
+
+
+def test_mixed_fields_on_curved_cells(folder):
+    mesh = gf.Mesh(*disc_arrays(), "triangle")
+    parts = [basix.ufl.element(*e) for e in (("RT", "triangle", 1), ("DG", "triangle", 0))]
+    w = gf.Function(gf.FunctionSpace(mesh, basix.ufl.mixed_element(parts)), name="w")
+    gf.write(folder / "w.vtu", w.interpolate(((0, 0), 7)))
+    file = meshio.read(folder / "w.vtu")
+    assert np.isclose(np.hypot(*file.points[:, :2].T), 1).sum() == 18
+    assert file.point_data["w_0"].shape == (36, 3)
+    assert (file.cell_data["w_1"][0] == 7).all()
 
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])

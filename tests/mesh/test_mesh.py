@@ -109,7 +109,7 @@ def test_regions(refinements):
         ("corner", 1),
         ("half", (2 * side + 1) * (side + 1)),
     ]:
-        assert mesh.comm.reduce(len(gf.DirichletBC(V, 0, region).unknowns)) == count
+        assert mesh.comm.reduce(len(gf.DirichletBC(V, 0, region).fields[0][0])) == count
 
 
 def test_bad_regions():

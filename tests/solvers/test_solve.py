@@ -112,6 +112,8 @@ def test_a_singular_system_is_refused(engine, solver):
 def test_unknowns_that_no_integral_reaches_are_refused():
     V, u, v = setting(gf.unit_square(2, 2))
     with pytest.raises(gf.ConvergenceError, match="zeros on its diagonal"):
+        gf.solve(u * v * ufl.ds == v * dx, gf.Function(V), solver="cg")
+    with pytest.raises(gf.ConvergenceError, match="singular"):
         gf.solve(u * v * ufl.ds == v * dx, gf.Function(V))
 
 

@@ -1,17 +1,9 @@
-"""VTK's cell types, and the order in which they list the points of an even lattice."""
+"""The order in which VTK, and so meshio, lists the points of a cell's even lattice."""
 
 from itertools import product
 
 import numpy as np
 
-# For degree 1, degree 2, and any higher one.
-_TYPES = {
-    "interval": (3, 21, 68),
-    "triangle": (5, 22, 69),
-    "quadrilateral": (9, 28, 70),
-    "tetrahedron": (10, 24, 71),
-    "hexahedron": (12, 29, 72),
-}
 _EDGES = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]
 _FACES = [[0, 1, 3], [2, 3, 1], [0, 3, 2], [0, 2, 1]]
 # A box's parts: 0 and 1 are an axis's two ends, and * is all that lies between them.
@@ -21,22 +13,33 @@ _BOX_PARTS = {
     "hexahedron": "000 100 110 010 001 101 111 011 *00 1*0 *10 0*0 *01 1*1 *11 0*1 "
     "00* 10* 11* 01* 0** 1** *0* *1* **0 **1 ***",
 }
-
-
-def cell_type(cell: str, degree: int) -> int:
-    return _TYPES[cell][min(degree, 3) - 1]
+# A prism's parts: its triangle's vertices, a side (0, 1, 2) or its inside, at such a height.
+_PRISM_PARTS = "v0 v1 00 10 20 01 11 21 a* b* c* i0 i1 0* 1* 2* i*"
 
 
 def lattice(cell: str, degree: int) -> np.ndarray:
     """The points' reference coordinates, times the degree."""
+    along = {"0": [0], "1": [degree], "*": range(1, degree)}
+    if cell == "prism":
+        triangle, n = lattice("triangle", degree).tolist(), degree - 1
+        inside = [[i, j] for j in range(1, degree) for i in range(1, degree - j)]
+        parts = {"v": triangle[:3], "i": inside} | {c: [triangle[k]] for k, c in enumerate("abc")}
+        parts |= {str(k): triangle[3 + k * n : 3 + (k + 1) * n] for k in range(3)}
+        return np.array(
+            [
+                [*xy, z]
+                for a, b in map(tuple, _PRISM_PARTS.split())
+                for z in along[b]
+                for xy in parts[a]
+            ]
+        )
     if cell not in _BOX_PARTS:
         return np.array(_simplex(3 if cell == "triangle" else 4, degree))[:, 1:]
-    parts = _BOX_PARTS[cell]
+    listed = _BOX_PARTS[cell]
     if degree > 2:  # the order that VTK expects of its Lagrange cells in a file of version 1.0
-        parts = parts.replace("11* 01*", "01* 11*")
-    along = {"0": [0], "1": [degree], "*": range(1, degree)}
+        listed = listed.replace("11* 01*", "01* 11*")
     return np.array(
-        [p[::-1] for part in parts.split() for p in product(*(along[c] for c in part[::-1]))]
+        [p[::-1] for part in listed.split() for p in product(*(along[c] for c in part[::-1]))]
     )
 
 

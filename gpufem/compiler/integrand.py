@@ -1,0 +1,64 @@
+"""An integral's pointwise graph with its rule: all that a kernel is made from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from gpufem.compiler.basis import Basis, Global
+from gpufem.compiler.factorise import is_symmetric, matrix_factors
+from gpufem.compiler.graph import Graph, Node
+from gpufem.compiler.lattice import Lattice
+from gpufem.compiler.rules import Rule
+from gpufem.compiler.symbols import TEST, TRIAL, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """It is free of any one mesh or function, so that like forms share kernels."""
+
+    values: tuple[Node, ...]  # one for an integral; an expression's components otherwise
+    rules: tuple[Rule, ...]  # for each side
+    fields: dict[str, Basis]
+    lattice: Lattice | None = None  # if each item has a point of its own
+    _parts: dict[Any, "Integrand"] = field(default_factory=dict)
+
+    @cached_property
+    def matrix(self) -> dict[tuple[Term, Term], Node]:
+        return matrix_factors(self.values[0])
+
+    @cached_property
+    def symmetric(self) -> bool:
+        return self.fields[TEST] == self.fields[TRIAL] and is_symmetric(self.matrix)
+
+    def part(self, *choices: int | None) -> "Integrand":
+        """For the test and then the trial function: None keeps its nodes' basis functions alone,
+        and k makes it the k-th global number's, which leaves a form of a lower rank."""
+        if choices not in self._parts:
+            chosen = dict(zip((TEST, TRIAL), choices, strict=False))
+            kept = [name for name, choice in chosen.items() if choice is None]
+            names = dict(zip(kept, (TEST, TRIAL), strict=False))
+            fields = {name: basis for name, basis in self.fields.items() if name not in chosen}
+            fields |= {new: self.fields[old] for old, new in names.items()}
+            graph = Graph()
+
+            def symbol(meaning: Any) -> Node:
+                if not isinstance(meaning, Term) or meaning.field not in chosen:
+                    return graph.symbol(meaning)
+                leaf, _, strand = self.fields[meaning.field].place(meaning.component)
+                if (strand.component if isinstance(leaf, Global) else None) != chosen[
+                    meaning.field
+                ]:
+                    return graph.zero
+                if isinstance(leaf, Global):
+                    return graph.one
+                return graph.symbol(meaning._replace(field=names[meaning.field]))
+
+            values = substituted(self.values, graph, symbol)
+            self._parts[choices] = Integrand(values, self.rules, fields, self.lattice)
+        return self._parts[choices]
+
+
+def substituted(values: Any, graph: Graph, symbol: Callable[[Any], Node]) -> tuple[Node, ...]:
+    new = graph.copy(values, symbol)
+    return tuple(new[value] for value in values)

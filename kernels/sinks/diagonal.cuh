@@ -1,0 +1,18 @@
+// Adds the entries of a cell's matrix that couple a node with itself to that node's block. It
+// serves where a cell may list a node twice, or has tables that products cannot be taken of.
+
+#define SINK_PARAMETERS const int* __restrict__ nodes, const int* __restrict__ targets, \
+    real* __restrict__ blocks
+#define SINK_ARGUMENTS nodes, targets, blocks
+
+template <class Form>
+struct Sink {
+  const int *nodes, *targets;
+  real* blocks;
+
+  DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
+    constexpr int N = Form::NODES, B = Form::COMPONENTS;
+    if (nodes[cell * N + i] == nodes[cell * N + j])
+      scatter_add(blocks + ((i64)targets[cell * N + i] * B + a) * B + b, value);
+  }
+};
