@@ -49,10 +49,11 @@ DEVICE Hold hold(const double* points, const int* cell, Vector x, Vector hint) {
 // to the cell that holds the target's hint best, and then to the lowest rank.
 // Boxes form a binary heap from index 1, each a lower corner and then an upper one; leaf k covers
 // `leaf_size` cells from k * leaf_size.
-KERNEL locate(i64 count, const double* targets, const double* hints, double tolerance, i64 leaves,
-              int leaf_size, const double* boxes, i64 num_cells, const double* points,
+KERNEL locate(i64 count, const int* order, const double* targets, const double* hints,
+              double tolerance, i64 leaves, int leaf_size, const double* boxes, i64 num_cells, const double* points,
               const int* cells, const int* rank, int* found, double* lambdas, double* misses) {
-  for_each(count, [&](i64 target) {
+  for_each(count, [&](i64 item) {
+    const i64 target = order[item];
     const double* x = targets + target * DIM;
     int best = -1;
     Hold held = {{}, tolerance, 1e300};

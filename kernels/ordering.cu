@@ -15,25 +15,37 @@ KERNEL sort_vertices(i64 count, int* cells, unsigned char* turn) {
   });
 }
 
-// Moves bit k of 20 to bit 3 k.
-DEVICE i64 spread(i64 bits) {
-  bits = (bits | bits << 32) & 0x1f00000000ffff;
-  bits = (bits | bits << 16) & 0x1f0000ff0000ff;
-  bits = (bits | bits << 8) & 0x100f00f00f00f00f;
-  bits = (bits | bits << 4) & 0x10c30c30c30c30c3;
-  return (bits | bits << 2) & 0x1249249249249249;
+// A point's place along Hilbert's curve, from BITS bits of each coordinate, by Skilling's method.
+// Unlike Morton's, this curve never jumps, so any run of cells along it is compact.
+constexpr int BITS = DIM == 3 ? 20 : 30;
+
+DEVICE i64 hilbert_key(unsigned (&x)[DIM]) {
+  for (int bit = BITS - 1; bit > 0; --bit) {
+    const unsigned lower = (1u << bit) - 1;
+    UNROLL for (int k = 0; k < DIM; ++k) {  // mirror the lower bits of x[0], or swap them with x[k]'s
+      const unsigned set = 0u - (x[k] >> bit & 1), swap = (x[0] ^ x[k]) & lower & ~set;
+      x[0] ^= (lower & set) | swap;
+      if (k > 0) x[k] ^= swap;
+    }
+  }
+  i64 key = 0;
+  for (int bit = BITS - 1; bit >= 0; --bit) {
+    UNROLL for (int k = 0; k < DIM; ++k) key = key << 1 | (x[k] >> bit & 1);
+  }
+  UNROLL for (int shift = 1; shift < 64; shift *= 2) key ^= key >> shift;  // from its Gray code
+  return key;
 }
 
-// Each cell's place along Morton's curve, in 60 bits. `scale` maps the mesh's extent to one.
-KERNEL morton_keys(i64 count, const double* points, const int* cells, const double* lower,
-                   double scale, i64* keys) {
+// The key of each cell's centre, in 60 bits. `scale` maps the points' extent to one.
+KERNEL curve_keys(i64 count, const double* points, const int* cells, const double* lower,
+                  double scale, i64* keys) {
   for_each(count, [&](i64 cell) {
-    i64 key = 0;
+    unsigned x[DIM];
     UNROLL for (int k = 0; k < DIM; ++k) {
       double sum = 0;
       UNROLL for (int v = 0; v < VERTICES; ++v) sum += points[(i64)cells[cell * VERTICES + v] * DIM + k] - lower[k];
-      key |= spread((i64)(scale * 0xfffff / VERTICES * sum)) << k;
+      x[k] = (unsigned)(scale * ((1 << BITS) - 1) / VERTICES * sum);
     }
-    keys[cell] = key;
+    keys[cell] = hilbert_key(x);
   });
 }

@@ -99,6 +99,14 @@ def start(options: argparse.Namespace) -> None:
     )
 
 
+def limits(options: argparse.Namespace) -> None:
+    rounds = []
+    for _ in range(options.rounds):
+        with tempfile.TemporaryDirectory() as cache:
+            rounds.append(measure([sys.executable, HERE / "limits.py"], GPUFEM_CACHE_DIR=cache))
+    table(("Task", "Seconds"), *((name, f"{value:.1f}") for name, value in medians(rounds).items()))
+
+
 def memory(options: argparse.Namespace) -> None:
     script = [HERE / "footprint.py", options.size * 3 // 2, "generated", "--solve"]
     peaks = {count: measure([*ranks(count), *script])["peak MB"] for count in (1, 4)}
@@ -133,7 +141,7 @@ def messages(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peer, start, parallel, memory, messages)}
+    parts = {part.__name__: part for part in (peer, start, limits, parallel, memory, messages)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--peer", type=Path, help="a virtual environment with DOLFINx")

@@ -82,7 +82,7 @@ class Function(Field):
         return result.reshape(shape + self.ufl_shape)
 
     def sub(self, i: int) -> Function:
-        """Field or component i. It follows this function, and interpolating into it changes this."""
+        """Field or component i. It follows this function; interpolating into it changes this."""
         return _Part(self, i)
 
     def split(self) -> tuple[Function, ...]:

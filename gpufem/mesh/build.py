@@ -14,7 +14,7 @@ from gpufem.mesh.checks import exterior_facets
 from gpufem.mesh.ghosts import add_ghosts
 from gpufem.mesh.items import Items
 from gpufem.mesh.numbering import Numbering
-from gpufem.mesh.piece import Piece, morton_keys, ordering_kernels
+from gpufem.mesh.piece import Piece, curve_keys, ordering_kernels
 from gpufem.mesh.regions import BOUNDARY
 from gpufem.mesh.tags import find_tagged
 from gpufem.parallel import Layout
@@ -58,7 +58,7 @@ def _order_cells(mesh: Mesh, piece: Piece) -> tuple[Array, Array | None]:
     whole, ghosts = add_ghosts(comm, device, reference, piece)
     points, mesh.vertex_ids, cells, ids = whole.take()
     piece.take()
-    keys = morton_keys(device, reference, points, cells[:owned])
+    keys = curve_keys(device, points, cells[:owned])
     keys[device.asarray(ghosts.seen)] |= 1 << 60
     order = xp.concatenate([xp.argsort(keys, kind="stable"), xp.arange(owned, len(cells))])
     del keys
@@ -71,7 +71,9 @@ def _order_cells(mesh: Mesh, piece: Piece) -> tuple[Array, Array | None]:
 
     mesh.turn = device.zeros(count, np.uint8)
     if reference.simplex:
-        sort = ordering_kernels(device, reference, mesh.geometric_dimension)["sort_vertices"]
+        sort = ordering_kernels(device, reference.vertices, mesh.geometric_dimension)[
+            "sort_vertices"
+        ]
         sort(count, count, mesh.cells, mesh.turn)
     interior = owned - len(ghosts.seen)
     mesh.interior_cells = interior if comm.size == 1 else interior - interior % _WHOLE_TILES

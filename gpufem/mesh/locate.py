@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufem.compiler import shapes
 from gpufem.device import Array, to_numpy
-from gpufem.mesh.piece import geometry_kernels
+from gpufem.mesh.piece import curve_keys, geometry_kernels
 
 if TYPE_CHECKING:
     from gpufem.mesh.mesh import Mesh
@@ -60,9 +60,21 @@ class CellTree:
         count, device = len(points), self._device
         cells, misses = device.empty(count, np.int32), device.empty((count, 2), np.float64)
         lambdas = device.empty((count, self._lambdas), np.float64)
+        # Neighbours walk the same branches, which keeps a cache warm and a warp together.
+        each = device.xp.arange(count, dtype=np.int32)[:, None]
+        order = device.xp.argsort(curve_keys(device, points, each)).astype(np.int32)
         tree = self.tolerance, self._leaves, _LEAF_SIZE, self.boxes
         self._kernel(
-            count * 16, count, points, hints, *tree, *self._mesh_arrays, cells, lambdas, misses
+            count * 16,
+            count,
+            order,
+            points,
+            hints,
+            *tree,
+            *self._mesh_arrays,
+            cells,
+            lambdas,
+            misses,
         )
         return cells, lambdas, misses
 

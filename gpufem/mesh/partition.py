@@ -6,7 +6,7 @@ import numpy as np
 
 from gpufem.compiler import Lagrange
 from gpufem.device import Device, to_numpy
-from gpufem.mesh.piece import Piece, morton_keys
+from gpufem.mesh.piece import Piece, curve_keys
 from gpufem.mesh.reference import ReferenceCell
 from gpufem.mesh.topology import EntityTable
 from gpufem.parallel import Comm
@@ -19,9 +19,9 @@ _FEWEST_FOR_METIS = 8  # cells for each part; with fewer it leaves parts empty
 def partition(
     device: Device, cell: ReferenceCell, points: np.ndarray, cells: np.ndarray, parts: int
 ) -> np.ndarray:
-    """Each cell's part: by METIS on the graph of shared facets, or else along Morton's curve."""
+    """Each cell's part: by METIS on the graph of shared facets, or else along Hilbert's curve."""
     count, on_device = len(cells), device.asarray(cells)
-    keys = morton_keys(device, cell, device.asarray(points), on_device)
+    keys = curve_keys(device, device.asarray(points), on_device)
     order, part = to_numpy(device.xp.argsort(keys, kind="stable")), np.empty(count, np.int64)
     try:
         import pymetis

@@ -30,8 +30,8 @@ class Piece:
         return arrays
 
 
-def ordering_kernels(device: Device, cell: ReferenceCell, dim: int) -> dict[str, Kernel]:
-    return device.kernels("ordering.cu", constants(DIM=dim, VERTICES=cell.vertices))
+def ordering_kernels(device: Device, vertices: int, dim: int) -> dict[str, Kernel]:
+    return device.kernels("ordering.cu", constants(DIM=dim, VERTICES=vertices))
 
 
 def geometry_kernels(device: Device, basis: Lagrange, dim: int) -> dict[str, Kernel]:
@@ -52,13 +52,14 @@ def geometry_kernels(device: Device, basis: Lagrange, dim: int) -> dict[str, Ker
     return device.kernels("geometry.cu", prelude)
 
 
-def morton_keys(device: Device, cell: ReferenceCell, points: Array, cells: Array) -> Array:
+def curve_keys(device: Device, points: Array, cells: Array) -> Array:
+    """Each cell's place along a space-filling curve."""
     keys = device.empty(len(cells), np.int64)
     if len(cells):
         xp, dim = device.xp, points.shape[1]
         lower = xp.stack([points[:, k].min() for k in range(dim)])
         extent = max(float(points[:, k].max() - lower[k]) for k in range(dim))
-        kernel = ordering_kernels(device, cell, dim)["morton_keys"]
+        kernel = ordering_kernels(device, cells.shape[1], dim)["curve_keys"]
         kernel(len(cells), len(cells), points, cells, lower, 1 / (extent or 1), keys)
     return keys
 

@@ -22,7 +22,7 @@ _LOCAL = (
     ("SLURM_LOCALID", "SLURM_STEP_TASKS_PER_NODE"),
 )
 _alone = Comm()
-_shared: list[Comm] = []
+_wrappers: list[Comm] = []
 _key: int | None = None  # under which a user's communicator remembers our wrapper
 
 
@@ -60,14 +60,12 @@ def communicator(given: Any = None) -> Comm:
         _key = MPI.Comm.Create_keyval()
         if MPI.COMM_WORLD.size > 1:
             _end_together(MPI)
-    comm: Any = given.Get_attr(_key)
-    if comm is None:
-        comm = Comm(given.Dup() if given.size > 1 else None)
-        if comm.size > 1:
-            _shared.append(comm)
-        comm.placement = _placement(comm)
-        given.Set_attr(_key, comm)
-    return comm
+    if given.Get_attr(_key) is None:
+        # A number, since MPI would keep an object, and with it all our modules, alive for ever.
+        given.Set_attr(_key, len(_wrappers))
+        _wrappers.append(Comm(given.Dup() if given.size > 1 else None))
+        _wrappers[-1].placement = _placement(_wrappers[-1])
+    return _wrappers[given.Get_attr(_key)]
 
 
 def common_device(comm: Comm) -> Device:
@@ -122,15 +120,20 @@ def _end_together(mpi: Any) -> None:
             mpi.COMM_WORLD.Abort(1)
 
     def leave(*_: Any) -> None:
-        requests = [request for comm in _shared for request in comm.leave()]
-        _shared.clear()
+        requests = [request for comm in _wrappers if comm.size > 1 for request in comm.leave()]
         while requests and not mpi.Request.Testall(requests):
             time.sleep(1e-3)
 
     sys.excepthook = abort
-    atexit.register(leave)
-    # MPI deletes this attribute first when the user finalises it.
-    mpi.COMM_SELF.Set_attr(mpi.Comm.Create_keyval(delete_fn=leave), True)
+    # MPI deletes this attribute first when the user finalises it; otherwise we do, at exit.
+    key = mpi.Comm.Create_keyval(delete_fn=leave)
+    mpi.COMM_SELF.Set_attr(key, True)
+
+    @atexit.register
+    def leave_at_exit() -> None:
+        if not mpi.Is_finalized():
+            mpi.COMM_SELF.Delete_attr(key)
+            mpi.Comm.Free_keyval(key)
 
 
 def library_takes_device_buffers() -> bool:

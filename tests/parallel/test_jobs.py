@@ -53,6 +53,15 @@ for case, mesh, degree, shape in [
     gf.write(os.environ["FILE"], x)
     if mesh.comm.rank == 0:
         record(f"{case} file", np.fromfile(os.environ["FILE"], np.uint8))
+
+# Interior facets, points, a global number and a direct solve.
+mesh = rough_mesh("triangle", 2 * n).periodic("x")
+W = gf.mixed_space(gf.FunctionSpace(mesh, "Lagrange", 1), gf.FunctionSpace(mesh, "Real", 0))
+(u, c), (v, d), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), gf.Function(W)
+a = (inner(grad(u), grad(v)) + c * v + u * d) * dx + inner(ufl.jump(grad(u)), ufl.jump(grad(v))) * ufl.dS
+for storage in ("segment", "matrix-free"):
+    gf.solve(a == v * mesh.dirac([[0.3, 0.5], [0.31, 0.5]]), x.interpolate(0), storage=storage)
+    record(f"bordered {storage}", x.at(np.linspace([0, 0], [1, 1], 9)))
 if mesh.comm.rank == 0:
     print(json.dumps(results))
 """
@@ -73,7 +82,7 @@ def test_reproducible_mode_gives_the_same_bits(device_name, tmp_path):
         return json.loads(output.splitlines()[-1])
 
     expected = digests(None, GPUFEM_THREADS=1)
-    assert len(expected) == 19
+    assert len(expected) == 21
     runs = [(2, {}), (3, {"GPUFEM_THREADS": 2}), (5, {}), (None, {"GPUFEM_THREADS": 3})]
     if device_name == "emulated":
         runs = [(None, {"SEED": 1}), (2, {"SEED": 2, "GPUFEM_CUDA_AWARE_MPI": 1}), (3, {"SEED": 3})]
@@ -97,6 +106,10 @@ def test_ranks_without_cells(device_name):
         assert_close(w.at([[0.3, 0.9]]), [0.3], 1e-10)
     assert mesh.comm.allgather(mesh.owned_cells).count(0) == 3
     assert mesh.refine().num_cells == 8
+    W = gf.mixed_space(gf.FunctionSpace(mesh, "RT", 1), gf.FunctionSpace(mesh, "Real", 0))
+    assert_close(gf.project(((1, 2), 3), W).at([0.5, 0.2]), [1, 2, 3], 1e-9)
+    assert_close(gf.assemble(1 * mesh.dS() + 1 * mesh.dirac([[1, 1]])), 1 + 2**0.5)
+    assert_close(gf.assemble(1 * gf.extrude(mesh, 2).boundary_mesh("top").dx()), 1)
     """
     run_script(script, device_name, ranks=4)
 
@@ -161,7 +174,7 @@ def test_partitions_are_balanced_and_compact(metis):
         import sys; sys.modules["pymetis"] = None
     mesh = rough_mesh("triangle", 48)
     assert abs(mesh.owned_cells / mesh.num_cells - 0.25) < 0.01
-    assert len(mesh.cells) < 1.3 * mesh.owned_cells
+    assert mesh.near_cells < 1.3 * mesh.owned_cells
     assert mesh.interior_cells > 0.7 * mesh.owned_cells
     """
     run_script(script, "cpu", 4)
