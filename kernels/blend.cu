@@ -9,7 +9,8 @@ KERNEL blend(i64 items, int degree, int nodes, int width, const int* indices, co
       for (int k = 0; k < width; ++k)
         for (int j = 0; j < indices[node * width + k]; ++j)
           weight *= (degree * lambdas[item * width + k] - j) / (j + 1);
-      for (int c = 0; c < columns; ++c) rows[item * columns + c] += (real)weight * table[(i64)node * columns + c];
+      for (int c = 0; c < columns; ++c)
+        rows[item * columns + c] += (real)weight * table[(i64)node * columns + c];
     }
   });
 }

@@ -6,7 +6,8 @@ KERNEL multiply_blocks(i64 nodes, int transpose, const real* __restrict__ blocks
     const real* block = blocks + node * B * B;
     UNROLL for (int a = 0; a < B; ++a) {
       real sum = 0;
-      UNROLL for (int b = 0; b < B; ++b) sum += block[transpose ? b * B + a : a * B + b] * x[node * B + b];
+      UNROLL for (int b = 0; b < B; ++b)
+        sum += block[transpose ? b * B + a : a * B + b] * x[node * B + b];
       y[node * B + a] = sum;
     }
   });
@@ -21,7 +22,7 @@ KERNEL constrain_blocks(i64 nodes, const bool* fixed, real* blocks) {
   });
 }
 
-// Gauss-Jordan with partial pivoting, in place. A singular block ends with entries that are not finite.
+// Gauss-Jordan with partial pivoting, in place. A singular block ends up not finite.
 KERNEL invert_blocks(i64 nodes, real* blocks) {
   for_each(nodes, [&](i64 node) {
     real* m = blocks + node * B * B;

@@ -29,7 +29,8 @@ DEVICE T sum_over(F f) {
 template <int NODES, int DIM, int FIRST, class Cells>
 DEVICE T gather_offset(const Cells& batch, const double* x, const int* nodes, int i, int a) {
   if constexpr (sizeof(real) == sizeof(double)) {
-    return gather<NODES, DIM>(batch, x, nodes, i, a) - gather<NODES, DIM>(batch, x, nodes, FIRST, a);
+    return gather<NODES, DIM>(batch, x, nodes, i, a) -
+           gather<NODES, DIM>(batch, x, nodes, FIRST, a);
   } else {
     return from_lanes([&](int l) INLINE {
       const int* own = nodes + batch.cell[l] * NODES;

@@ -27,9 +27,9 @@ KERNEL product(i64 begin, i64 end, const i64* __restrict__ start, const int* __r
 }
 
 // Clears constrained rows and columns; a square matrix gets ones on their diagonal.
-KERNEL constrain(i64 rows, int square, const i64* __restrict__ start, const int* __restrict__ columns,
-                 const bool* __restrict__ fixed_rows, const bool* __restrict__ fixed_columns,
-                 real* __restrict__ values) {
+KERNEL constrain(i64 rows, int square, const i64* __restrict__ start,
+                 const int* __restrict__ columns, const bool* __restrict__ fixed_rows,
+                 const bool* __restrict__ fixed_columns, real* __restrict__ values) {
   for_each(rows, [&](i64 row) INLINE {
     for (i64 k = start[row], end = start[row + 1]; k < end; ++k) {
       const i64 column = columns[k];
@@ -43,14 +43,15 @@ KERNEL constrain(i64 rows, int square, const i64* __restrict__ start, const int*
 }
 
 // The same rows as plain CSR, with their columns renumbered.
-KERNEL unblock(i64 rows, const i64* start, const int* columns, const i64* number, const real* values,
-               i64* plain_start, i64* plain_columns, real* plain_values) {
+KERNEL unblock(i64 rows, const i64* start, const int* columns, const i64* number,
+               const real* values, i64* plain_start, i64* plain_columns, real* plain_values) {
   for_each(rows, [&](i64 row) {
     i64 at = start[row] * A * B;
     for (int a = 0; a < A; ++a) {
       for (i64 k = start[row]; k < start[row + 1]; ++k)
         for (int b = 0; b < B; ++b, ++at)
-          plain_columns[at] = number[columns[k]] * B + b, plain_values[at] = values[(k * A + a) * B + b];
+          plain_columns[at] = number[columns[k]] * B + b,
+          plain_values[at] = values[(k * A + a) * B + b];
       plain_start[row * A + a + 1] = at;
     }
   });

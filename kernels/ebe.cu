@@ -41,15 +41,16 @@ DEVICE void multiply(CELL_PARAMETERS, const int* in_nodes, const int* out_nodes,
       UNROLL for (int i = 0; i < OUT; ++i) output(cell, i, s(i));
     });
   } else {
-    for_each_batch<TEAM, LONGER>(count, cells, schedule, workspace, [&](const auto& batch, T* s) INLINE {
-      batch.template each<IN>([&](int j) INLINE { s[j] = input(batch, j); });
-      batch.template each<OUT>([&](int i) INLINE {
-        T sum = splat(0);
-        for (int j = 0; j < IN; ++j)
-          if (!SQUARE || j != i) sum += stored(batch, i, j) * s[j];
-        batch.each_cell([&](i64 cell, int l) INLINE { output(cell, i, lane(sum, l)); });
-      });
-    });
+    for_each_batch<TEAM, LONGER>(
+        count, cells, schedule, workspace, [&](const auto& batch, T* s) INLINE {
+          batch.template each<IN>([&](int j) INLINE { s[j] = input(batch, j); });
+          batch.template each<OUT>([&](int i) INLINE {
+            T sum = splat(0);
+            for (int j = 0; j < IN; ++j)
+              if (!SQUARE || j != i) sum += stored(batch, i, j) * s[j];
+            batch.each_cell([&](i64 cell, int l) INLINE { output(cell, i, lane(sum, l)); });
+          });
+        });
   }
 }
 
@@ -77,8 +78,8 @@ KERNEL constrain(i64 cells, const int* row_nodes, const int* column_nodes, const
 }
 
 // Adds the entries that couple the components of a node to its block.
-KERNEL add_blocks(i64 cells, OPTIONAL const int* list, OPTIONAL const int* schedule, const int* nodes,
-                  const real* values, real* blocks) {
+KERNEL add_blocks(i64 cells, OPTIONAL const int* list, OPTIONAL const int* schedule,
+                  const int* nodes, const real* values, real* blocks) {
   for_each_scattering(cells, schedule, [&](i64 item) {
     const i64 cell = list ? list[item] : item;
     for (int i = 0; i < ROWS; ++i)

@@ -31,7 +31,8 @@ struct Key {
 #define TABLE_ARGUMENTS cells, local, spacing, capacity, table
 
 DEVICE Key key_of(TABLE_PARAMETERS, int instance) {
-  const int *cell = cells + (i64)(instance / PER_CELL) * VERTICES, *own = local + instance % PER_CELL * SIZE;
+  const int *cell = cells + (i64)(instance / PER_CELL) * VERTICES,
+            *own = local + instance % PER_CELL * SIZE;
   return Key([&](int k) INLINE { return cell[own[k]]; });
 }
 
@@ -55,8 +56,9 @@ DEVICE i64 find_slot(TABLE_PARAMETERS, const Key& key, Read read) {
 KERNEL insert(i64 instances, TABLE_PARAMETERS, int* slots) {
   for_each(instances, [&](i64 item) INLINE {
     const int instance = (int)item;
-    const i64 slot = find_slot(TABLE_ARGUMENTS, key_of(TABLE_ARGUMENTS, instance),
-                               [&](i64 at) INLINE { return atomic_swap_if(table + at, -1, instance); });
+    const i64 slot =
+        find_slot(TABLE_ARGUMENTS, key_of(TABLE_ARGUMENTS, instance),
+                  [&](i64 at) INLINE { return atomic_swap_if(table + at, -1, instance); });
     atomic_min(table + slot, instance);
     slots[item] = (int)slot;
   });
@@ -72,7 +74,8 @@ KERNEL look_up(i64 count, TABLE_PARAMETERS, const int* rows, int* found) {
 
 // Marks facets that two cells share. bad[0] is lowered to an instance of a facet of three cells,
 // and bad[1] to one whose two cells lie on the same side of it.
-KERNEL pair_facets(i64 instances, const int* first, const signed char* side, int* shared, int* bad) {
+KERNEL pair_facets(i64 instances, const int* first, const signed char* side, int* shared,
+                   int* bad) {
   for_each(instances, [&](i64 instance) {
     if (first[instance] == instance) return;
     shared[instance] = 1;

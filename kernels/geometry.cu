@@ -36,11 +36,13 @@ DEVICE Hold hold(const double* points, const int* cell, Vector x, Vector hint) {
     at = at + within;
     if (!AFFINE && !(length(within) < slack)) continue;
     const auto miss = [&](Vector where, double worst) {
-      UNROLL for (int k = 0; k < LAMBDAS; ++k) worst = -barycentric(k, where) > worst ? -barycentric(k, where) : worst;
+      UNROLL for (int k = 0; k < LAMBDAS; ++k)
+        worst = -barycentric(k, where) > worst ? -barycentric(k, where) : worst;
       return worst > slack ? worst : 0;
     };
     const double off_surface = length(step - within);
-    return {at, miss(at, off_surface > 100 * slack ? off_surface : 0), miss(at + map.pull_back(hint - x), 0)};
+    return {at, miss(at, off_surface > 100 * slack ? off_surface : 0),
+            miss(at + map.pull_back(hint - x), 0)};
   }
   return {at, 1e300, 1e300};
 }
@@ -50,8 +52,9 @@ DEVICE Hold hold(const double* points, const int* cell, Vector x, Vector hint) {
 // Boxes form a binary heap from index 1, each a lower corner and then an upper one; leaf k covers
 // `leaf_size` cells from k * leaf_size.
 KERNEL locate(i64 count, const int* order, const double* targets, const double* hints,
-              double tolerance, i64 leaves, int leaf_size, const double* boxes, i64 num_cells, const double* points,
-              const int* cells, const int* rank, int* found, double* lambdas, double* misses) {
+              double tolerance, i64 leaves, int leaf_size, const double* boxes, i64 num_cells,
+              const double* points, const int* cells, const int* rank, int* found, double* lambdas,
+              double* misses) {
   for_each(count, [&](i64 item) {
     const i64 target = order[item];
     const double* x = targets + target * DIM;
@@ -68,9 +71,10 @@ KERNEL locate(i64 count, const int* order, const double* targets, const double* 
       const i64 first = (box - leaves) * leaf_size;
       for (i64 cell = first; inside && cell < first + leaf_size && cell < num_cells; ++cell) {
         const Hold own = hold(points, cells + cell * NODES, point(x, 0), point(hints, target));
-        const bool better = own.miss != held.miss             ? own.miss < held.miss
-                            : own.hint_miss != held.hint_miss ? own.hint_miss < held.hint_miss
-                                                              : best >= 0 && rank[cell] < rank[best];
+        const bool tie = own.miss == held.miss, double_tie = tie && own.hint_miss == held.hint_miss;
+        const bool better = double_tie ? best >= 0 && rank[cell] < rank[best]
+                            : tie      ? own.hint_miss < held.hint_miss
+                                       : own.miss < held.miss;
         if (better) best = (int)cell, held = own;
       }
       while (box & 1) box /= 2;  // up from a right child, then over to the next sibling
@@ -78,6 +82,7 @@ KERNEL locate(i64 count, const int* order, const double* targets, const double* 
     }
     found[target] = best;
     misses[2 * target] = held.miss, misses[2 * target + 1] = held.hint_miss;
-    UNROLL for (int k = 0; k < LAMBDAS; ++k) lambdas[target * LAMBDAS + k] = barycentric(k, held.at);
+    UNROLL for (int k = 0; k < LAMBDAS; ++k)
+      lambdas[target * LAMBDAS + k] = barycentric(k, held.at);
   });
 }

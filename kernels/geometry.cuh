@@ -59,12 +59,14 @@ struct Map {
       ROLLED for (int node = 1; node < NODES; ++node) add(node);
     }
     const Vector a = columns[0];
-    if (CELL_DIM == 1) columns[1] = fabs(a.z) > fabs(a.x) ? Vector{0, a.z, -a.y} : Vector{-a.y, a.x, 0};
+    if (CELL_DIM == 1)
+      columns[1] = fabs(a.z) > fabs(a.x) ? Vector{0, a.z, -a.y} : Vector{-a.y, a.x, 0};
     if (CELL_DIM < 3) {
       const Vector normal = cross(a, columns[1]);
       columns[2] = 1 / sqrt(length(normal)) * normal;
     }
-    UNROLL for (int k = 0; k < 3; ++k) cofactors[k] = cross(columns[(k + 1) % 3], columns[(k + 2) % 3]);
+    UNROLL for (int k = 0; k < 3; ++k)
+      cofactors[k] = cross(columns[(k + 1) % 3], columns[(k + 2) % 3]);
     determinant = dot(a, cofactors[0]);
     Vector reach = magnitudes(origin), sensitivity = {};
     UNROLL for (int k = 0; k < CELL_DIM; ++k)
@@ -73,7 +75,8 @@ struct Map {
   }
 
   DEVICE Vector pull_back(Vector v) const {
-    return 1 / determinant * Vector{dot(cofactors[0], v), dot(cofactors[1], v), dot(cofactors[2], v)};
+    return 1 / determinant *
+           Vector{dot(cofactors[0], v), dot(cofactors[1], v), dot(cofactors[2], v)};
   }
 
   // The sign of the cell's own determinant; a surface or a line in a larger space has none.

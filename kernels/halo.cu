@@ -1,7 +1,8 @@
 // Packing and unpacking the values that ranks exchange. Needs the type Item.
 
 KERNEL pack(i64 n, int block, const int* index, const Item* values, Item* buffer) {
-  for_each(n * block, [&](i64 k) { buffer[k] = values[(i64)index[k / block] * block + k % block]; });
+  for_each(n * block,
+           [&](i64 k) { buffer[k] = values[(i64)index[k / block] * block + k % block]; });
 }
 
 // Combines one neighbour's message, in which no index repeats. 0 is sum, 1 min and 2 max.

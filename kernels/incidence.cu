@@ -9,7 +9,8 @@ KERNEL first_uses(i64 cells, int width, const int* nodes, OPTIONAL const int* ra
 }
 
 // Counts each node's uses; with `start`, lists them too, in no particular order.
-KERNEL list_uses(i64 n, const int* nodes, int* counts, OPTIONAL const i64* start, OPTIONAL int* uses) {
+KERNEL list_uses(i64 n, const int* nodes, int* counts, OPTIONAL const i64* start,
+                 OPTIONAL int* uses) {
   for_each(n, [&](i64 use) {
     const int place = atomic_add(counts + nodes[use], 1);
     if (start) uses[start[nodes[use]] + place] = (int)use;
@@ -26,7 +27,8 @@ KERNEL sort_uses(i64 nodes, int width, const int* rank, const i64* start, int* u
       for (int k = gap; k < count; ++k) {
         const int use = own[k], use_key = key(use);
         int place = k;
-        for (; place >= gap && key(own[place - gap]) > use_key; place -= gap) own[place] = own[place - gap];
+        for (; place >= gap && key(own[place - gap]) > use_key; place -= gap)
+          own[place] = own[place - gap];
         own[place] = use;
       }
   });
@@ -40,7 +42,8 @@ KERNEL renumber(i64 n, const int* new_number, const int* old, int* out) {
 // The first place in a sorted, non-empty list whose entry is not below the value.
 DEVICE int lower_bound(const int* list, int count, int value) {
   int place = 0;
-  for (; count > 1; count -= count / 2) place += list[place + count / 2 - 1] < value ? count / 2 : 0;
+  for (; count > 1; count -= count / 2)
+    place += list[place + count / 2 - 1] < value ? count / 2 : 0;
   return place + (list[place] < value);
 }
 
@@ -64,17 +67,19 @@ KERNEL merge_columns(i64 rows, int n, int m, const i64* use_start, const int* us
   });
 }
 
-KERNEL compact_columns(i64 rows, int m, const i64* use_start, const int* workspace, const i64* start,
-                       int* columns) {
+KERNEL compact_columns(i64 rows, int m, const i64* use_start, const int* workspace,
+                       const i64* start, int* columns) {
   for_each(rows, [&](i64 row) {
     const int* list = workspace + (use_start[row] - use_start[0]) * m;
     for (i64 k = start[row]; k < start[row + 1]; ++k) columns[k] = list[k - start[row]];
   });
 }
 
-// Each cell entry's place in its row, as unsigned integers of `bytes` bytes, `tile` cells interleaved.
+// Each cell entry's place in its row, as unsigned integers of `bytes` bytes, `tile` cells
+// interleaved.
 KERNEL find_slots(i64 cells, int n, int m, int tile, int bytes, const int* row_nodes,
-                  const int* column_nodes, const i64* start, const int* columns, unsigned char* slots) {
+                  const int* column_nodes, const i64* start, const int* columns,
+                  unsigned char* slots) {
   for_each(cells, [&](i64 cell) {
     i64 at = cell / tile * n * m * tile + cell % tile;
     for (int i = 0; i < n; ++i) {

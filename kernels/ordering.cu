@@ -7,7 +7,8 @@ KERNEL sort_vertices(i64 count, int* cells, unsigned char* turn) {
     UNROLL for (int v = 0; v < VERTICES; ++v) given[v] = cells[cell * VERTICES + v];
     UNROLL for (int v = 0; v < VERTICES; ++v) {
       int place = 0;
-      UNROLL for (int w = 0; w < VERTICES; ++w) place += given[w] < given[v] || (given[w] == given[v] && w < v);
+      UNROLL for (int w = 0; w < VERTICES; ++w)
+        place += given[w] < given[v] || (given[w] == given[v] && w < v);
       cells[cell * VERTICES + place] = given[v];
       code |= v << 2 * place;
     }
@@ -22,7 +23,8 @@ constexpr int BITS = DIM == 3 ? 20 : 30;
 DEVICE i64 hilbert_key(unsigned (&x)[DIM]) {
   for (int bit = BITS - 1; bit > 0; --bit) {
     const unsigned lower = (1u << bit) - 1;
-    UNROLL for (int k = 0; k < DIM; ++k) {  // mirror the lower bits of x[0], or swap them with x[k]'s
+    // Mirror the lower bits of x[0], or swap them with those of x[k].
+    UNROLL for (int k = 0; k < DIM; ++k) {
       const unsigned set = 0u - (x[k] >> bit & 1), swap = (x[0] ^ x[k]) & lower & ~set;
       x[0] ^= (lower & set) | swap;
       if (k > 0) x[k] ^= swap;
@@ -43,7 +45,8 @@ KERNEL curve_keys(i64 count, const double* points, const int* cells, const doubl
     unsigned x[DIM];
     UNROLL for (int k = 0; k < DIM; ++k) {
       double sum = 0;
-      UNROLL for (int v = 0; v < VERTICES; ++v) sum += points[(i64)cells[cell * VERTICES + v] * DIM + k] - lower[k];
+      UNROLL for (int v = 0; v < VERTICES; ++v)
+        sum += points[(i64)cells[cell * VERTICES + v] * DIM + k] - lower[k];
       x[k] = (unsigned)(scale * ((1 << BITS) - 1) / VERTICES * sum);
     }
     keys[cell] = hilbert_key(x);

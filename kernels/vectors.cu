@@ -23,11 +23,13 @@ KERNEL choose(i64 n, const bool* __restrict__ mask, OPTIONAL const real* x,
 
 // The sum of x * y, or of x alone.
 KERNEL dot(i64 n, const real* __restrict__ x, OPTIONAL const real* __restrict__ y, Sum* result) {
-  sum_each<1>(n, result, [&](i64 i, double* terms) INLINE { terms[0] = (double)x[i] * (y ? y[i] : 1); });
+  sum_each<1>(n, result,
+              [&](i64 i, double* terms) INLINE { terms[0] = (double)x[i] * (y ? y[i] : 1); });
 }
 
 // Adds up each node's entries of a buffer of cell vectors, in the order of its uses.
-KERNEL add_uses(i64 nodes, int block, const i64* start, const int* uses, const real* buffer, real* y) {
+KERNEL add_uses(i64 nodes, int block, const i64* start, const int* uses, const real* buffer,
+                real* y) {
   for_each(nodes, [&](i64 node) {
     for (int a = 0; a < block; ++a) {
       real sum = y[node * block + a];

@@ -22,6 +22,8 @@ from gpufem.compiler.rules import Rule, cell_rule
 from gpufem.compiler.shapes import dimension, is_simplex
 from gpufem.errors import FormError
 
+_QUASI_BUBBLE = QuasiBubble("triangle", 1)
+
 
 class QuasiBubbleElement(basix.ufl._BasixElement):
     """Basix has no such element, but P1 with a bubble has the same layout of nodes."""
@@ -84,7 +86,7 @@ def basis_of(element: Any) -> Basis:
     if isinstance(element, _PointElement):
         return AtPoints(cell, 0, element.rule)
     if isinstance(element, QuasiBubbleElement):
-        return QuasiBubble(cell, 1)
+        return _QUASI_BUBBLE
     if element.is_quadrature:
         return AtPoints(
             cell,

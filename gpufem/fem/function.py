@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import ufl
 
 from gpufem.device import Array, memory_guard, to_numpy
 from gpufem.errors import MeshError, check_choice
@@ -114,6 +115,9 @@ def as_integrand(value: Any, space: FunctionSpace) -> Any:
     A callable, or a value on another mesh, is interpolated cell by cell, three degrees higher.
     """
     mesh, shape = space.mesh, space.value_shape
+    if space.ufl_element().is_mixed and isinstance(value, tuple | list):
+        fields = [as_integrand(own, part) for part, own in values.split(space, value)]
+        return ufl.as_vector([f[index] for f in fields for index in np.ndindex(f.ufl_shape)])
     if values.is_numbers(value):
         number = Constant(mesh, value).value
         value = Constant(mesh, number if number.ndim else np.full(shape, number))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpufem.errors import MeshError
+from gpufem.io.gmsh import read_gmsh
 from gpufem.mesh import Mesh
 from gpufem.parallel import communicator
 
@@ -36,7 +37,7 @@ _VERTICES = {
     "wedge": 6,
     "hexahedron": 8,
 }
-_NUMBERED_GROUPS = ("gmsh:physical", "medit:ref", "nastran:ref")
+_NUMBERED_GROUPS = ("medit:ref", "nastran:ref")
 
 # A key, a block of the file's elements, and which of them belong to the group.
 Group = tuple[str | int, Any, np.ndarray]
@@ -69,6 +70,8 @@ def _read(path: Path) -> Any:
     try:
         if suffix == ".inp" and len(re.findall(rb"(?im)^\*instance", path.read_bytes())) > 1:
             raise MeshError("Assemblies of several instances are not supported; export one part.")
+        if suffix == ".msh":
+            return read_gmsh(path)
         return module.read(str(path))  # type: ignore[union-attr]
     except MeshError:
         raise
@@ -122,18 +125,11 @@ def _arrays(file: Any) -> tuple[np.ndarray, np.ndarray, str, list[tuple[Any, np.
 
 
 def _groups(file: Any) -> Iterator[Group]:
-    names = {}  # Gmsh's, by number and dimension
-    if "gmsh:physical" in file.cell_data:
-        names = {name: (int(number), int(dim)) for name, (number, dim) in file.field_data.items()}
     for data in _NUMBERED_GROUPS:
         for block, numbers in zip(file.cells, file.cell_data.get(data, ()), strict=False):
             for number in np.unique(numbers[numbers != 0]).tolist():
-                keys = [name for name, known in names.items() if known == (number, block.dim)]
-                for key in (*keys, number):
-                    yield key, block, np.flatnonzero(numbers == number)
-    # Only these show that an element of Gmsh 4.1 is in a second group.
-    for name, chosen_by_block in file.cell_sets.items():
+                yield number, block, np.flatnonzero(numbers == number)
+    for key, chosen_by_block in file.cell_sets.items():
         for block, chosen in zip(file.cells, chosen_by_block, strict=False):
-            if chosen is not None and len(chosen) and not name.startswith("gmsh:"):
-                for key in (name, *names.get(name, ())[:1]):
-                    yield key, block, np.asarray(chosen, np.int64)
+            if chosen is not None and len(chosen):
+                yield key, block, np.asarray(chosen, np.int64)

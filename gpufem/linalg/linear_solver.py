@@ -2,6 +2,7 @@
 
 import logging
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -128,6 +129,12 @@ class LinearSolver:
             yield from ("cg" if A.symmetric else "bicgstab", "gmres")
             if not may_factorise or A.shape[0] > _MOST_DIRECT:
                 return
+        elif A.shape[0] > _MOST_DIRECT and self._comm.rank == 0:
+            warnings.warn(
+                f"This saddle point of {A.shape[0]:,} unknowns is solved by a factorisation on the "
+                "host, which may take very long. solver='direct' says so quietly.",
+                stacklevel=1,
+            )
         yield "direct"
 
     def _is_saddle_point(self) -> bool:

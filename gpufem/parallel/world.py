@@ -65,7 +65,8 @@ def communicator(given: Any = None) -> Comm:
         given.Set_attr(_key, len(_wrappers))
         _wrappers.append(Comm(given.Dup() if given.size > 1 else None))
         _wrappers[-1].placement = _placement(_wrappers[-1])
-    return _wrappers[given.Get_attr(_key)]
+    number: Any = given.Get_attr(_key)
+    return _wrappers[number]
 
 
 def common_device(comm: Comm) -> Device:

@@ -101,7 +101,8 @@ static DEVICE int atomic_swap_if(int* p, int expected, int value) {
 static DEVICE void atomic_min(int* p, int value) {
   int found = __atomic_load_n(p, __ATOMIC_RELAXED);
   while (value < found &&
-         !__atomic_compare_exchange_n(p, &found, value, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
+         !__atomic_compare_exchange_n(p, &found, value, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {
+  }
 }
 
 // ---- Items that add into shared nodes

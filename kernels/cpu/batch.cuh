@@ -33,8 +33,10 @@ static DEVICE T load(const real* p) {
 #undef MATH2
 #define MATH(name) \
   static DEVICE T name(T x) { return from_lanes([&](int l) INLINE { return name(x[l]); }); }
-#define MATH2(name) \
-  static DEVICE T name(T x, T y) { return from_lanes([&](int l) INLINE { return name(x[l], y[l]); }); }
+#define MATH2(name)                                                    \
+  static DEVICE T name(T x, T y) {                                     \
+    return from_lanes([&](int l) INLINE { return name(x[l], y[l]); }); \
+  }
 namespace math { ALL_MATH }
 
 constexpr int tile_size(int /*team*/) { return LANES; }
@@ -45,7 +47,8 @@ struct Batch {
   i64 cell[LANES];
   int count;
 
-  DEVICE Batch(const int* list, i64 first, i64 end) : count(end - first < LANES ? end - first : LANES) {
+  DEVICE Batch(const int* list, i64 first, i64 end)
+      : count(end - first < LANES ? end - first : LANES) {
     if (__builtin_expect(!list && count == LANES, 1)) {
       UNROLL for (int l = 0; l < LANES; ++l) cell[l] = first + l;
       return;
@@ -68,27 +71,34 @@ struct Batch {
 };
 
 template <int WANTED_TEAM, int SCRATCH, class F>
-static DEVICE void for_each_batch(i64 n, const int* list, const int* schedule, real* workspace, F f) {
-  T* scratch = (T*)(((u64)workspace + sizeof(T) - 1) / sizeof(T) * sizeof(T)) + (i64)thread * SCRATCH;
+static DEVICE void for_each_batch(i64 n, const int* list, const int* schedule, real* workspace,
+                                  F f) {
+  T* scratch =
+      (T*)(((u64)workspace + sizeof(T) - 1) / sizeof(T) * sizeof(T)) + (i64)thread * SCRATCH;
   Chunks chunks(n, schedule);
   for (Range range; chunks.next(range);)
-    for (i64 first = range.begin; first < range.end; first += LANES) f(Batch(list, first, range.end), scratch);
+    for (i64 first = range.begin; first < range.end; first += LANES)
+      f(Batch(list, first, range.end), scratch);
 }
 
 // Computes several batches and then scatters them: a scatter that had to wait for its batch's
 // long chain of arithmetic would stop the processor from running ahead.
 template <int OUTPUTS, class Compute, class Scatter>
-static DEVICE void for_each_cell(i64 n, const int* list, const int* schedule, Compute compute, Scatter scatter) {
+static DEVICE void for_each_cell(i64 n, const int* list, const int* schedule, Compute compute,
+                                 Scatter scatter) {
   constexpr int BATCHES = OUTPUTS <= 16 ? 16 : 4;
   T s[BATCHES][OUTPUTS];
   Chunks chunks(n, schedule);
   for (Range range; chunks.next(range);)
     for (i64 first = range.begin; first < range.end; first += BATCHES * LANES) {
-      const unsigned count = range.end - first < BATCHES * LANES ? range.end - first : BATCHES * LANES;
-      ROLLED for (unsigned k = 0; k < count; k += LANES) compute(Batch(list, first + k, range.end), s[k / LANES]);
+      const unsigned count =
+          range.end - first < BATCHES * LANES ? range.end - first : BATCHES * LANES;
+      ROLLED for (unsigned k = 0; k < count; k += LANES)
+          compute(Batch(list, first + k, range.end), s[k / LANES]);
       ROLLED for (unsigned k = 0; k < count; ++k) {
         const real* own = (const real*)s[k / LANES] + k % LANES;
-        scatter(list ? list[first + k] : first + k, [&](int output) INLINE { return own[output * LANES]; });
+        scatter(list ? list[first + k] : first + k,
+                [&](int output) INLINE { return own[output * LANES]; });
       }
     }
 }

@@ -61,7 +61,9 @@ void forget_threads() {
   pthread_mutex_init(&sleeping, nullptr);
   started = 1;
 }
-__attribute__((constructor)) void watch_forks() { pthread_atfork(nullptr, nullptr, forget_threads); }
+__attribute__((constructor)) void watch_forks() {
+  pthread_atfork(nullptr, nullptr, forget_threads);
+}
 
 bool start_threads(int threads) {
   if (started >= threads) return true;

@@ -63,9 +63,10 @@ DEVICE void for_each_batch(i64 n, const int* list, const int* /*schedule*/, real
   }
 }
 
-// A thread for each cell: compute(batch, s) leaves OUTPUTS numbers, and scatter(cell, s) reads s(k).
+// A thread for each cell: compute(batch, s) leaves OUTPUTS numbers; scatter(cell, s) reads s(k).
 template <int OUTPUTS, class Compute, class Scatter>
-DEVICE void for_each_cell(i64 n, const int* list, const int* /*schedule*/, Compute compute, Scatter scatter) {
+DEVICE void for_each_cell(i64 n, const int* list, const int* /*schedule*/, Compute compute,
+                          Scatter scatter) {
   for_each(n, [&](i64 item) {
     const Batch<1> batch{{list ? list[item] : item}, 0, true};
     T s[OUTPUTS];

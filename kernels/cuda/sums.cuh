@@ -40,7 +40,8 @@ DEVICE void sum_each(i64 n, i64* result, F f) {
   for (int k = threadIdx.x; k < N * LIMBS; k += BLOCK) limbs[k] = 0;
   __syncthreads();
   const auto spill = [&](int k, double value) {
-    split_into_limbs(value, [&](int limb, i64 part) { atomicAdd(limbs + k * LIMBS + limb, (u64)part); });
+    split_into_limbs(value,
+                     [&](int limb, i64 part) { atomicAdd(limbs + k * LIMBS + limb, (u64)part); });
   };
   Expansion<double> sum[N] = {};
   for_each(n, [&](i64 i) {
@@ -56,8 +57,8 @@ DEVICE void sum_each(i64 n, i64* result, F f) {
     if (limbs[k]) atomicAdd((u64*)result + k, limbs[k]);
 }
 
-// For each row from begin on, add(k, sum) adds N terms for each of its entries k, then store(row, sum)
-// takes the totals. WIDTH threads share a row, so that they read neighbouring entries.
+// For each row from begin on, add(k, sum) adds N terms for each of its entries k, and then
+// store(row, sum) takes the totals. WIDTH threads share a row, to read neighbouring entries.
 template <int WIDTH, int N, class Add, class Store>
 DEVICE void sum_rows(i64 begin, i64 rows, const i64* start, Add add, Store store) {
   constexpr int ROWS = BLOCK / WIDTH;

@@ -1,5 +1,5 @@
-// Adds a cell's matrix into segment storage (see segment.cu). Needs SYMMETRIC, and REPEATS if a cell
-// may list a node twice.
+// Adds a cell's matrix into segment storage (see segment.cu). Needs SYMMETRIC, and REPEATS if a
+// cell may list a node twice.
 
 #include "slots.cuh"
 
@@ -19,7 +19,8 @@ struct Sink {
   DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
     constexpr int N = Form::NODES, B = Form::COMPONENTS;
     const i64 row = nodes[cell * N + i], column = nodes[cell * N + j];
-    if (i == j || (REPEATS && row == column)) return scatter_add(diagonal + (row * B + a) * B + b, value);
+    if (i == j || (REPEATS && row == column))
+      return scatter_add(diagonal + (row * B + a) * B + b, value);
     const auto place = [&](int from, int to) INLINE { return slot<Form>(slots, cell, from, to); };
     // Of an entry and its mirror image, one is enough. In reproducible mode a row's thread calls,
     // and takes the one in its own segments.

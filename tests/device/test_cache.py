@@ -101,3 +101,17 @@ def test_the_compiler_from_pip_is_enough(tmp_path):
     print(mesh.device._compiler._command[0], w.at([0.3, 0.3]).round(8))
     """
     assert run_script(script, "cpu", PATH=tmp_path, CXX="").endswith("ziglang/zig 0.3\n")
+
+
+def test_the_widest_vectors():
+    """Sixteen lanes, as AVX-512 holds in single precision; other processors split them."""
+    script = """
+    from gpufem.device import cpu, host_compiler
+    cpu.vector_bytes = host_compiler.vector_bytes = lambda: 64
+    gf.configure(dtype="float32", threads=3)
+    V = gf.FunctionSpace(rough_mesh("triangle", 50), "Lagrange", 1)
+    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), gf.Function(V)
+    gf.solve(u * v * ufl.dx == ufl.SpatialCoordinate(V.mesh)[0] * v * ufl.dx, w, storage="ebe")
+    assert_close(w.array, nodes(V)[:, 0], 1e-4)
+    """
+    run_script(script, "cpu")

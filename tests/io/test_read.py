@@ -39,9 +39,9 @@ $EndElements
 
 @pytest.fixture
 def file(folder, comm):
-    def write(text, name="square.msh"):
+    def write(text, name="square.msh", encoding="utf-8"):
         if comm.rank == 0:
-            (folder / name).write_text(text)
+            (folder / name).write_bytes(text.encode(encoding))
         return folder / name
 
     return write
@@ -66,11 +66,36 @@ def test_groups_become_regions(file):
         assert_close(heated(mesh, *keys).at([[0.4, 0.3]]), [22], 1e-10)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "end"), [("utf-8-sig", "\r\n"), ("utf-16", "\n"), ("utf-8", "\r")]
+)
+def test_text_as_editors_save_it(file, encoding, end):
+    mesh = gf.read_mesh(file(SQUARE.replace("wall", "côté").replace("\n", end), encoding=encoding))
+    assert gf.assemble(1 * mesh.ds("côté")) == pytest.approx(1)
+
+
+def test_an_entity_in_two_unnamed_groups(file):
+    sections = {
+        "MeshFormat": "4.1 0 8",
+        "Entities": "0 1 1 0\n1 0 0 0 2 0 0 2 6 7 0\n1 0 0 0 2 1 0 1 8 0",
+        "Nodes": "1 3 1 3\n2 1 0 3\n1\n2\n3\n0 0 0\n2 0 0\n0 1 0",
+        "Elements": "2 2 1 2\n1 1 1 1\n1 1 2\n2 1 2 1\n2 1 2 3",
+    }
+    mesh = gf.read_mesh(
+        file("".join(f"${name}\n{text}\n$End{name}\n" for name, text in sections.items()))
+    )
+    assert [gf.assemble(1 * m) for m in (mesh.ds(6), mesh.ds(7), mesh.dx(8))] == pytest.approx(
+        [2, 2, 1]
+    )
+
+
 def test_bad_files(file, folder):
     for path, message in [
         (folder / "missing.msh", "missing.msh: There is no such file"),
-        (file("", "empty.msh"), "cannot be read as a gmsh file"),
-        (file(SQUARE[:-40], "cut.msh"), "cannot be read as a gmsh file"),
+        (file("", "empty.msh"), "not a whole Gmsh file"),
+        (file(SQUARE[:-40], "cut.msh"), "not a whole Gmsh file"),
+        (file(SQUARE.replace("4 1 1 0", "4 one 1 0"), "bad.msh"), "cannot be read as a gmsh file"),
+        (file(SQUARE.replace("wall", "côté"), "old.msh", "cp1252"), "save the file as UTF-8"),
         (file(SQUARE, "square.txt"), "No reader"),
         (file(SQUARE.replace("4 1 1 0", "4 2 0 0"), "flat.msh"), "flat.msh: .*degenerate"),
         (

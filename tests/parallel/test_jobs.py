@@ -58,7 +58,8 @@ for case, mesh, degree, shape in [
 mesh = rough_mesh("triangle", 2 * n).periodic("x")
 W = gf.mixed_space(gf.FunctionSpace(mesh, "Lagrange", 1), gf.FunctionSpace(mesh, "Real", 0))
 (u, c), (v, d), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), gf.Function(W)
-a = (inner(grad(u), grad(v)) + c * v + u * d) * dx + inner(ufl.jump(grad(u)), ufl.jump(grad(v))) * ufl.dS
+a = (inner(grad(u), grad(v)) + c * v + u * d) * dx
+a += inner(ufl.jump(grad(u)), ufl.jump(grad(v))) * ufl.dS
 for storage in ("segment", "matrix-free"):
     gf.solve(a == v * mesh.dirac([[0.3, 0.5], [0.31, 0.5]]), x.interpolate(0), storage=storage)
     record(f"bordered {storage}", x.at(np.linspace([0, 0], [1, 1], 9)))
