@@ -6,12 +6,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from gpufem.device import Array, memory_guard
-from gpufem.errors import FormError, MeshError
+from gpufem.errors import FormError
 from gpufem.fem import values
 from gpufem.fem.interpolation import Interpolant
 from gpufem.fem.space import FunctionSpace
 from gpufem.linalg import Unknowns
-from gpufem.mesh import Selection
 
 
 class DirichletBC:
@@ -28,36 +27,14 @@ class DirichletBC:
                 "A discontinuous space has no unknowns on the boundary. Impose the condition "
                 "weakly, as gpufem.nitsche does; in a mixed space, name a field with W.sub(i)."
             )
-        self.space, xp = space, space.mesh.device.xp
+        self.space = space
         # For each field, its unknowns' places in the whole space, and their values.
         self.fields: list[tuple[Array, Interpolant]] = []
         with memory_guard("finding a condition's unknowns"):
             for part, own in values.split(space, value):
-                nodes, block = _nodes(part, region), part.basis.block
-                unknowns = part.in_space(space.whole, nodes[:, None] * block + xp.arange(block))
+                nodes = part.nodes_in(region, space.mesh.reference.dim - 1)
+                unknowns = part.in_space(space.whole, part.unknowns_at(nodes))
                 self.fields.append((unknowns, Interpolant(part, own, nodes)))
-
-
-def _nodes(space: FunctionSpace, region: Any) -> Array:
-    """The owned nodes in a region."""
-    mesh, device, reference = space.mesh, space.mesh.device, space.mesh.reference
-    selection = Selection(mesh, region, preferred=reference.dim - 1)
-    marked = device.zeros(space.layout.local, bool)
-    for dim, instances in selection.closure():
-        for k, local in enumerate(
-            members := reference.members(dim, space.basis.leaves[0].supports)
-        ):
-            cells = instances[instances % len(members) == k] // len(members)
-            marked[space.numbering.nodes[cells[:, None], device.asarray(local)]] = True
-    nodes = device.xp.flatnonzero(marked[: space.layout.owned])
-    if not mesh.comm.any(len(nodes)):
-        raise MeshError(
-            f"The condition's region {selection.region} matches nothing in this space. A "
-            "predicate should "
-            f"compare with a tolerance, as numpy.isclose does. The mesh's regions are: "
-            f"{', '.join(map(repr, mesh.regions))}."
-        )
-    return nodes
 
 
 def condition_list(bcs: Any) -> tuple[DirichletBC, ...]:

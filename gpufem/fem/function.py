@@ -24,8 +24,8 @@ from gpufem.mesh import Location, checked_points
 class Function(Field):
     """A member of a space, zero at first."""
 
-    def interpolate(self, value: Any, outside: str | None = None) -> Function:
-        """Take a value's unknowns, and return this function. Collective.
+    def interpolate(self, value: Any, region: Any = None, outside: str | None = None) -> Function:
+        """Take a value's unknowns, in a region or everywhere, and return this function. Collective.
 
         A value is a number, a tuple, a Constant, a Function, a UFL expression, or a callable that
         gets points as a NumPy array of the shape (dim, n). It may live on another mesh. Nodes
@@ -34,24 +34,23 @@ class Function(Field):
         if outside is not None:
             check_choice("choice for outside", outside, ("error", "keep"))
         space, xp = self.space, self.space.mesh.device.xp
-        if isinstance(value, Field) and value.space == space:
+        if isinstance(value, Field) and value.space == space and region is None:
             self.array = value.array
             return self
         with memory_guard("interpolating"):
             new = self.array.copy()
             for part, own in values.split(space, value):
+                nodes = None if region is None else part.nodes_in(region, space.mesh.reference.dim)
                 interpolant = Interpolant(
-                    part, own, partial=None if outside is None else outside == "keep"
+                    part, own, nodes, None if outside is None else outside == "keep"
                 )
                 rows = interpolant.evaluate()
-                places = (
-                    slice(None) if part is space else part.in_space(space, xp.arange(rows.size))
+                places = part.in_space(
+                    space, part.unknowns_at(xp.arange(len(rows)) if nodes is None else nodes)
                 )
                 if interpolant.missing is not None:
-                    rows = xp.where(
-                        interpolant.missing[:, None], new[places].reshape(rows.shape), rows
-                    )
-                new[places] = rows.ravel()
+                    rows = xp.where(interpolant.missing[:, None], new[places], rows)
+                new[places] = rows
             self.array = new
         return self
 

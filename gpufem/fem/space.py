@@ -11,10 +11,10 @@ import ufl
 
 from gpufem.compiler import Global, Mixed, basis_of, number_element
 from gpufem.device import Array, memory_guard
-from gpufem.errors import FormError
+from gpufem.errors import FormError, MeshError
 from gpufem.fem.families import named_element
 from gpufem.linalg import Unknowns
-from gpufem.mesh import Mesh, check_index_limit
+from gpufem.mesh import Mesh, Selection, check_index_limit
 
 
 class FunctionSpace(ufl.FunctionSpace):
@@ -91,6 +91,31 @@ class FunctionSpace(ufl.FunctionSpace):
         return xp.concatenate(
             [numbers + xp.arange(self.layout.lead), parent.layout.lead + places.ravel()]
         )
+
+    def nodes_in(self, region: Any, preferred: int) -> Array:
+        """The owned nodes in a region, for a space that is not mixed. Collective."""
+        mesh, device = self.mesh, self.mesh.device
+        selection, marked = (
+            Selection(mesh, region, preferred),
+            device.zeros(self.layout.local, bool),
+        )
+        for dim, instances in selection.closure():
+            members = mesh.reference.members(dim, self.basis.leaves[0].supports)
+            for k, local in enumerate(members):
+                cells = instances[instances % len(members) == k] // len(members)
+                marked[self.numbering.nodes[cells[:, None], device.asarray(local)]] = True
+        nodes = device.xp.flatnonzero(marked[: self.layout.owned])
+        if not mesh.comm.any(len(nodes)):
+            raise MeshError(
+                f"The region {selection.region} matches nothing in this space. A predicate should "
+                "compare with a tolerance, as numpy.isclose does. The mesh's regions are: "
+                f"{', '.join(map(repr, mesh.regions))}."
+            )
+        return nodes
+
+    def unknowns_at(self, nodes: Array) -> Array:
+        """A row for each node."""
+        return nodes[:, None] * self.basis.block + self.mesh.device.xp.arange(self.basis.block)
 
     def in_space(self, ancestor: FunctionSpace, unknowns: Array) -> Array:
         """Some owned unknowns' places in a space that this one is a part of."""

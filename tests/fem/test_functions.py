@@ -47,6 +47,13 @@ def test_every_kind_of_value():
         assert_close(gathered(gf.Function(V).interpolate(value).array), expected.ravel())
 
 
+def test_materials_are_set_region_by_region():
+    mesh = gf.Mesh([0, 1, 2, 4], [[0, 1], [1, 2], [2, 3]], "interval", {"steel": [2], "wood": [0]})
+    k = gf.Function(gf.FunctionSpace(mesh, "DG", 0)).interpolate(7)
+    k.interpolate(50, "steel").interpolate(lambda x: x[0], "wood")
+    assert k.at([0.1, 1.1, 2.1]).tolist() == [0.5, 7, 50]
+
+
 def test_a_function_may_appear_in_its_own_value():
     u = gf.Function(gf.FunctionSpace(rough_mesh("quadrilateral", 3), "Lagrange", 3))
     u.interpolate(lambda x: x[0]).interpolate(u * u + 1)
