@@ -1,5 +1,6 @@
 """GPU-first finite elements: a UFL weak form in, CUDA kernels and a solved field out."""
 
+from gpufem import solvers
 from gpufem.device import to_numpy
 from gpufem.errors import ConvergenceError, DeviceError, Error, FormError, MeshError
 from gpufem.fem import (
@@ -18,7 +19,7 @@ from gpufem.fem import (
 from gpufem.io import read_mesh, write
 from gpufem.mesh import Mesh, Region, box, rectangle, unit_cube, unit_interval, unit_square
 from gpufem.settings import configure
-from gpufem.solvers import Solver, error_norm, norm, project, solve
+from gpufem.solvers import *  # noqa: F403
 
 __all__ = [
     "Constant",
@@ -32,25 +33,21 @@ __all__ = [
     "Mesh",
     "MeshError",
     "Region",
-    "Solver",
     "assemble",
     "box",
     "configure",
-    "error_norm",
     "extrude",
     "kernel_source",
     "mixed_space",
     "move",
     "nitsche",
-    "norm",
-    "project",
     "read_mesh",
     "rectangle",
     "set_heights",
-    "solve",
     "to_numpy",
     "unit_cube",
     "unit_interval",
     "unit_square",
     "write",
 ]
+__all__ += solvers.__all__

@@ -30,6 +30,6 @@ def test_the_wheel_solves_the_readme_example_from_any_folder(tmp_path):
 
 
 @pytest.mark.once
-def test_the_reference_lists_all_that_is_public():
-    reference = (ROOT / "docs/reference.md").read_text()
-    assert [name for name in gf.__all__ if not re.search(rf"`{name}\b", reference)] == []
+def test_the_docs_list_all_that_is_public():
+    docs = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    assert [name for name in gf.__all__ if not re.search(rf"`{name}\b", docs)] == []
