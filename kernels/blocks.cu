@@ -51,3 +51,23 @@ KERNEL invert_blocks(i64 nodes, real* blocks) {
       for (int a = 0; a < B; ++a) swap(a * B + k, a * B + pivots[k]);
   });
 }
+
+// One step of a polynomial smoother, with an inverse B by B block for each node:
+// d = keep d + gain inverse (b - product), and result = x + d. A missing vector is zero.
+KERNEL smooth(i64 nodes, real keep, real gain, const real* __restrict__ inverses,
+              const real* __restrict__ b, OPTIONAL const real* __restrict__ product,
+              OPTIONAL real* __restrict__ d, OPTIONAL const real* x, real* result) {
+  for_each(nodes, [&](i64 node) INLINE {
+    real residual[B];
+    UNROLL for (int a = 0; a < B; ++a)
+      residual[a] = product ? b[node * B + a] - product[node * B + a] : b[node * B + a];
+    UNROLL for (int a = 0; a < B; ++a) {
+      const i64 i = node * B + a;
+      real step = 0;
+      UNROLL for (int c = 0; c < B; ++c) step += inverses[i * B + c] * residual[c];
+      step = keep == 0 ? gain * step : gain * step + keep * d[i];
+      if (d) d[i] = step;
+      result[i] = x ? x[i] + step : step;
+    }
+  });
+}

@@ -14,14 +14,17 @@ KERNEL project(i64 n, int count, i64 stride, const real* __restrict__ basis,
   });
 }
 
-// w -= the sum of weights[k] basis[k]; sums w * w.
+// w -= the sum of weights[k] basis[k], for up to GROUP vectors.
 KERNEL subtract(i64 n, int count, i64 stride, const real* __restrict__ basis,
-                const double* __restrict__ weights, real* __restrict__ w, Sum* result) {
-  sum_each<1>(n, result, [&](i64 i, double* terms) INLINE {
+                const double* __restrict__ weights, real* __restrict__ w) {
+  const real* vectors[GROUP];
+  real factors[GROUP];
+  UNROLL for (int k = 0; k < GROUP; ++k)
+    vectors[k] = basis + (k < count ? k : 0) * stride, factors[k] = k < count ? weights[k] : 0;
+  for_each(n, [&](i64 i) INLINE {
     real value = w[i];
-    for (int k = 0; k < count; ++k) value -= (real)weights[k] * basis[k * stride + i];
+    UNROLL for (int k = 0; k < GROUP; ++k) value -= factors[k] * vectors[k][i];
     w[i] = value;
-    terms[0] = (double)value * value;
   });
 }
 

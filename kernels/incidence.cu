@@ -17,15 +17,16 @@ KERNEL list_uses(i64 n, const int* nodes, int* counts, OPTIONAL const i64* start
   });
 }
 
-// Shell sort of each node's uses by the rank of their cells.
-KERNEL sort_uses(i64 nodes, int width, const int* rank, const i64* start, int* uses) {
+// Shell sort of each node's uses by the rank of their cells, and then by their places.
+KERNEL sort_uses(i64 nodes, int width, OPTIONAL const int* rank, const i64* start, int* uses) {
   for_each(nodes, [&](i64 node) {
     int* own = uses + start[node];
     const int count = (int)(start[node + 1] - start[node]);
-    const auto key = [&](int use) { return rank[use / width] * width + use % width; };
+    const auto key = [&](int use) { return rank ? (i64)rank[use / width] << 32 | use : use; };
     for (int gap = count / 3 | 1; gap > 0; gap = gap == 1 ? 0 : gap / 3 | 1)
       for (int k = gap; k < count; ++k) {
-        const int use = own[k], use_key = key(use);
+        const int use = own[k];
+        const i64 use_key = key(use);
         int place = k;
         for (; place >= gap && key(own[place - gap]) > use_key; place -= gap)
           own[place] = own[place - gap];
@@ -99,5 +100,11 @@ KERNEL find_diagonal(i64 rows, const i64* start, const int* columns, i64* positi
   for_each(rows, [&](i64 row) {
     for (i64 k = start[row]; k < start[row + 1]; ++k)
       if (columns[k] == row) position[row] = k;
+  });
+}
+
+KERNEL row_of_entries(i64 rows, const i64* start, int* row_of) {
+  for_each(rows, [&](i64 row) {
+    for (i64 k = start[row]; k < start[row + 1]; ++k) row_of[k] = (int)row;
   });
 }

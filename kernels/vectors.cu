@@ -2,6 +2,15 @@
 
 #include "target/sums.cuh"
 
+// A shuffle of the numbers below 2^61: each step can be undone, so distinct keys stay distinct.
+DEVICE i64 scrambled(i64 key, int seed) {
+  constexpr u64 MASK = (1ULL << 61) - 1;
+  u64 x = (key + 0x9e3779b97f4a7c15ULL * (seed + 1)) & MASK;
+  x = (x ^ x >> 30) * 0xbf58476d1ce4e5b9ULL & MASK;
+  x = (x ^ x >> 27) * 0x94d049bb133111ebULL & MASK;
+  return x ^ x >> 31;
+}
+
 // y = a x + b y, where b = 0 ignores what y held.
 KERNEL combine(i64 n, real a, const real* x, real b, real* y) {
   for_each(n, [&](i64 i) INLINE { y[i] = b == 0 ? a * x[i] : a * x[i] + b * y[i]; });
@@ -37,4 +46,15 @@ KERNEL add_uses(i64 nodes, int block, const i64* start, const int* uses, const r
       y[node * block + a] = sum;
     }
   });
+}
+
+// y = x, or ones, times numbers between -1 and 1 that depend on the keys and the seed alone.
+KERNEL noise(i64 n, const i64* keys, int seed, OPTIONAL const real* x, real* y) {
+  for_each(n, [&](i64 i) {
+    y[i] = (real)((scrambled(keys[i], seed) >> 37) - (1 << 23)) / (1 << 23) * (x ? x[i] : 1);
+  });
+}
+
+KERNEL scramble(i64 n, const i64* keys, int seed, i64* result) {
+  for_each(n, [&](i64 i) { result[i] = scrambled(keys[i], seed); });
 }

@@ -2,12 +2,22 @@
 
 from gpufem.compiler import shapes
 from gpufem.compiler.analysis import ORIENTATION, POINTS, Integral, analyse_expression, analyse_form
-from gpufem.compiler.basis import AtPoints, Basis, Global, Lagrange, Leaf, Mixed
+from gpufem.compiler.basis import (
+    AtPoints,
+    Basis,
+    General,
+    Global,
+    Lagrange,
+    Leaf,
+    Mixed,
+    QuasiBubble,
+)
 from gpufem.compiler.elements import QuasiBubbleElement, basis_of, number_element, point_element
+from gpufem.compiler.integrand import Side
 from gpufem.compiler.kernel import CellKernel, Variant, generate, module_text
 from gpufem.compiler.lattice import Lattice
 from gpufem.compiler.rules import point_rule
-from gpufem.compiler.symbols import COORDINATES, TEST, TRIAL
+from gpufem.compiler.symbols import COORDINATES, TEST, TRIAL, Term
 
 __all__ = [
     "COORDINATES",
@@ -18,13 +28,17 @@ __all__ = [
     "AtPoints",
     "Basis",
     "CellKernel",
+    "General",
     "Global",
     "Integral",
     "Lagrange",
     "Lattice",
     "Leaf",
     "Mixed",
+    "QuasiBubble",
     "QuasiBubbleElement",
+    "Side",
+    "Term",
     "Variant",
     "analyse_expression",
     "analyse_form",

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpufem.compiler.basis import Basis, Global
 from gpufem.compiler.factorise import is_symmetric, matrix_factors
@@ -57,6 +57,31 @@ class Integrand:
             values = substituted(self.values, graph, symbol)
             self._parts[choices] = Integrand(values, self.rules, fields, self.lattice)
         return self._parts[choices]
+
+    def on(self, test: "Side", trial: "Side", derivatives: bool = True) -> "Integrand":
+        """A bilinear integrand with other test and trial functions, and the same rule. Without
+        `derivatives`, the terms that hold theirs are left out."""
+        graph, sides = Graph(), {test.field: (TEST, test), trial.field: (TRIAL, trial)}
+
+        def symbol(meaning: Any) -> Node:
+            if not isinstance(meaning, Term) or meaning.field not in sides:
+                return graph.symbol(meaning)
+            name, (_, _, components) = sides[meaning.field]
+            if meaning.component not in components or (any(meaning.derivative) and not derivatives):
+                return graph.zero
+            component = components.index(meaning.component)
+            return graph.symbol(meaning._replace(field=name, component=component))
+
+        fields = self.fields | {TEST: test.basis, TRIAL: trial.basis}
+        return Integrand(substituted(self.values, graph, symbol), self.rules, fields, self.lattice)
+
+
+class Side(NamedTuple):
+    """Some components of the test or the trial function, as those of a basis."""
+
+    field: str
+    basis: Basis
+    components: tuple[int, ...]
 
 
 def substituted(values: Any, graph: Graph, symbol: Callable[[Any], Node]) -> tuple[Node, ...]:

@@ -8,6 +8,7 @@ from gpufem.device.base import (
     constants,
     memory_guard,
     to_numpy,
+    types,
 )
 from gpufem.device.cpu import allowed_cores
 from gpufem.device.launch import Kernel
@@ -24,4 +25,5 @@ __all__ = [
     "current_device",
     "memory_guard",
     "to_numpy",
+    "types",
 ]

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpufem.device.launch import Kernel, Launch
-from gpufem.device.signature import Parameter, signatures
+from gpufem.device.signature import C_TYPES, Parameter, signatures
 from gpufem.device.source import expand
 from gpufem.errors import DeviceError
 from gpufem.settings import Settings
@@ -42,6 +42,8 @@ class Device(ABC):
     own_memory: bool  # whether the host cannot read its arrays
     # Krylov iterations between looks at the residual: each look drains the device's queue.
     check_interval: int
+    # Products of entries that a sparse product takes at a time: to fit a cache, or fill a GPU.
+    merge_size: int
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -131,6 +133,14 @@ class Device(ABC):
         """The launch size and the workspace for `for_each_batch` in batch.cuh."""
 
     @abstractmethod
+    def row_width(self, length: float) -> int:
+        """How many threads share each row of about this length, for `sum_rows` in sums.cuh."""
+
+    @abstractmethod
+    def places(self, entries: int, columns: int) -> Array:
+        """The workspace for `for_each_merging` in places.cuh."""
+
+    @abstractmethod
     def synchronize(self) -> None:
         """Wait for all launched work."""
 
@@ -142,6 +152,11 @@ class Device(ABC):
 def constants(**values: int) -> str:
     """A prelude that fixes sizes and switches at compile time."""
     return "".join(f"constexpr int {name} = {int(value)};\n" for name, value in values.items())
+
+
+def types(**dtypes: Any) -> str:
+    """A prelude that names the C types of some arrays' entries."""
+    return "".join(f"typedef {C_TYPES[np.dtype(t)]} {name};\n" for name, t in dtypes.items())
 
 
 def to_numpy(array: Any) -> np.ndarray:

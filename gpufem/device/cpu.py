@@ -34,6 +34,7 @@ class CpuDevice(Device):
         super().__init__(settings)
         self.threads = settings.threads or placement.cores or len(allowed_cores())
         self._compiler = HostCompiler(Cache(settings.cache_dir), settings.reproducible)
+        self.merge_size = 2**21 * self.threads
         self._lanes = vector_bytes() // self.real.itemsize
         model = processor().get("model name", "CPU")
         self.description = f"cpu ({model}, {self.threads} threads, {self.real})"
@@ -113,6 +114,12 @@ class CpuDevice(Device):
         # One spare batch lets the kernel align it.
         size = (self.threads * scratch + 1) * self._lanes
         return cells * team, self.empty(size) if scratch else None
+
+    def row_width(self, length: float) -> int:
+        return 1
+
+    def places(self, entries: int, columns: int) -> Array:
+        return self.empty(self.threads * columns, np.int32)
 
     def synchronize(self) -> None:
         """Launches return when they are done."""

@@ -27,6 +27,7 @@ class CudaDevice(Device):
     default_engine = "cupyx"
     own_memory = True
     check_interval = 8
+    merge_size = 2**25
 
     def __init__(self, settings: Settings, placement: Placement) -> None:
         """Raises ImportError or RuntimeError where CuPy cannot run a kernel."""
@@ -89,6 +90,12 @@ class CudaDevice(Device):
             return cells * team, None
         blocks = min(cells, self._processors * _WORKSPACE_BLOCKS_PER_PROCESSOR)
         return blocks * _BLOCK, self.empty(blocks * scratch)
+
+    def row_width(self, length: float) -> int:
+        return 4 if length <= 20 else 8 if length <= 60 else _WARP
+
+    def places(self, entries: int, columns: int) -> Array:
+        return self.empty(4 * entries, np.int32)
 
     def synchronize(self) -> None:
         self.xp.cuda.get_current_stream().synchronize()

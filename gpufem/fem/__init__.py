@@ -9,25 +9,30 @@ from gpufem.fem.assemble import (
 )
 from gpufem.fem.conditions import DirichletBC, condition_list
 from gpufem.fem.constant import Constant
+from gpufem.fem.form import CompiledForm, compiled
 from gpufem.fem.function import Function, as_integrand
 from gpufem.fem.inputs import mesh_of
 from gpufem.fem.interpolation import Interpolant
 from gpufem.fem.lifting import lifted
-from gpufem.fem.moving import extrude, move, set_heights
+from gpufem.fem.moving import extrude, move, set_heights, verticals
 from gpufem.fem.nitsche import nitsche
+from gpufem.fem.operators import Origin
 from gpufem.fem.space import FunctionSpace, mixed_space
 
 __all__ = [
+    "CompiledForm",
     "Constant",
     "DirichletBC",
     "Function",
     "FunctionSpace",
     "Interpolant",
+    "Origin",
     "as_integrand",
     "assemble",
     "assemble_load",
     "assemble_operator",
     "bilinear_side",
+    "compiled",
     "condition_list",
     "extrude",
     "kernel_source",
@@ -37,4 +42,5 @@ __all__ = [
     "move",
     "nitsche",
     "set_heights",
+    "verticals",
 ]

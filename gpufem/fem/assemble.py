@@ -9,7 +9,7 @@ from gpufem.errors import FormError, check_choice
 from gpufem.fem import lifting
 from gpufem.fem.conditions import Constraints, DirichletBC, condition_list
 from gpufem.fem.form import CompiledForm, compiled
-from gpufem.fem.operators import STORAGES, STORED, check_refill, fill, new_operator
+from gpufem.fem.operators import STORAGES, STORED, Origin, check_refill, new_operator
 from gpufem.fem.space import FunctionSpace
 from gpufem.linalg import Operator
 
@@ -114,16 +114,16 @@ def assemble_operator(
         storage = out.storage
     advice = "storage='matrix-free' needs far less." if storage in STORED else "Use a coarser mesh."
     with memory_guard(f"assembling an operator in {storage} storage", advice):
-        A = new_operator(form, storage) if out is None else out
-        fill(A, form)
+        masks = None
         if bcs:
-            rows = Constraints(form.spaces[0].unknowns, bcs).mask()
-            A.constrain(
-                rows, rows if A.square else Constraints(form.spaces[1].unknowns, bcs).mask()
-            )
-            A.fixed = rows if A.square else None
-        lifting.remember(A, form)
-    return A
+            test, trial = (space.unknowns for space in form.spaces)
+            rows = Constraints(test, bcs).mask()
+            masks = rows, rows if test == trial else Constraints(trial, bcs).mask()
+        inputs = out.origin.inputs if out and out.origin.form is form else form.inputs()
+        inputs.read(keep=True)
+        if storage not in STORED and (fault := inputs.fault()):
+            raise FormError(fault)
+        return Origin(form, inputs, masks, bcs).assemble(storage, out)
 
 
 def kernel_source(form: Any, storage: str = "csr") -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from gpufem.device import Array, to_numpy
 from gpufem.fem.form import CompiledForm
 from gpufem.fem.inputs import Inputs
-from gpufem.linalg import Operator
+from gpufem.linalg import Operator, SparseMatrix, plain_triplets, summed
 from gpufem.parallel import Sums
 
 
@@ -76,24 +76,21 @@ class Bordered(Operator):
             lead if self.core is None else self.device.xp.concatenate([lead, self.core._blocks()])
         )
 
-    def _tocsr(self, sparse: Any, column_numbers: Array, transpose: bool = False) -> Any:
-        import scipy.sparse
-
-        order, comm = slice(None, None, -1 if transpose else 1), self.rows.comm
-        (rows, columns), (height, width) = self._borders[order], self._cores[order]
-        own = scipy.sparse.csr_matrix((height.size, width.total * width.block))
-        if self.core is not None:
-            own = (self.core.T if transpose else self.core).tocsr()
-            own = own.get() if self.device.own_memory else own
-        side = np.array([to_numpy(column[: height.size]) for column in columns]).reshape(
-            len(columns), height.size
-        )
-        whole = scipy.sparse.hstack([scipy.sparse.csr_matrix(side.T), own])
-        top = [
-            comm.route(np.zeros(width.size, np.int64), to_numpy(row[: width.size]))[1]
-            for row in rows
+    def entries(self) -> SparseMatrix:
+        xp, parts = self.device.xp, []
+        first = [  # the global numbers of this rank's first row and column of the core
+            unknowns.numbers + layout.first
+            for unknowns, layout in zip((self.test, self.trial), self._cores, strict=True)
         ]
-        if comm.rank == 0 and rows:
-            top_rows = np.hstack([self._corner.T if transpose else self._corner, top])
-            whole = scipy.sparse.vstack([scipy.sparse.csr_matrix(top_rows), whole])
-        return sparse.csr_matrix(scipy.sparse.csr_matrix(whole, dtype=self.dtype))
+        if self.core is not None:
+            rows, columns, values = plain_triplets(self.core.entries())
+            parts.append((first[0] + rows, self.trial.numbers + columns, values))
+        for side, vectors in enumerate(self._borders):
+            others = first[1 - side] + xp.arange(self._cores[1 - side].size, dtype=np.int64)
+            for k, vector in enumerate(vectors):
+                places = (0 * others + k, others)[:: -1 if side else 1]
+                parts.append((*places, vector[: len(others), None, None]))
+        corner = self._corner[: self.rows.lead]
+        rows, columns = (self.device.asarray(own.ravel()) for own in np.indices(corner.shape))
+        parts.append((rows, columns, self.device.asarray(corner.reshape(-1, 1, 1), self.dtype)))
+        return summed(self.test, self.trial, parts, self.symmetric)

@@ -1,6 +1,6 @@
 """A form made ready for its mesh: its integrals, their items, and the programs that run them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from gpufem.compiler import POINTS, Integral, Variant, analyse_form
+from gpufem.compiler import POINTS, TEST, TRIAL, Integral, Side, Term, Variant, analyse_form
 from gpufem.device import Array
 from gpufem.errors import FormError
 from gpufem.fem.inputs import FiniteCheck, Inputs, Operand, mesh_of
@@ -80,6 +80,32 @@ class CompiledForm:
             ]
             self._parts[choices] = CompiledForm(self.mesh, spaces, self._restricted(*choices))
         return self._parts[choices]
+
+    def on(
+        self,
+        spaces: Sequence[FunctionSpace],
+        components: Sequence[Sequence[int] | None] = (None, None),
+        transposed: bool = False,
+        derivatives: bool = True,
+    ) -> "CompiledForm":
+        """A bilinear form on other test and trial spaces: of a lower degree, or for some of the
+        reference value's components. It has no integrals if nothing is left."""
+        test, trial = (
+            Side(field, space.basis, tuple(own or range(space.ufl_element().reference_value_size)))
+            for field, space, own in zip(
+                (TRIAL, TEST) if transposed else (TEST, TRIAL), spaces, components, strict=True
+            )
+        )
+        if (key := (test, trial, derivatives)) not in self._parts:
+            integrals = [replace(i, integrand=i.integrand.on(*key)) for i in self.integrals]
+            integrals = [i for i in integrals if not i.integrand.values[0].is_literal(0)]
+            self._parts[key] = CompiledForm(self.mesh, list(spaces), integrals)
+        return self._parts[key]
+
+    @cached_property
+    def couplings(self) -> set[tuple[Term, Term]]:
+        """The pairs of test and trial terms that a bilinear form multiplies in the cells."""
+        return {pair for i in self.integrals if i.kind == "cell" for pair in i.integrand.matrix}
 
     def _restricted(self, *choices: int | None) -> list[Integral]:
         return [

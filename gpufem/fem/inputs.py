@@ -70,6 +70,16 @@ class Inputs:
         self._numbers |= {constant: constant.value.ravel().tolist() for constant in self.constants}
         return self
 
+    def outdated(self) -> bool:
+        """Whether a function now differs, on this rank, from the copy that `read` kept."""
+        for function in self.functions:
+            values, lead = function.array, function.space.layout.lead
+            if to_numpy(values[:lead]).tolist() != self._numbers[function] if lead else False:
+                return True
+            if (values[lead:] != self._arrays[function][: len(values) - lead]).any():
+                return True
+        return False
+
     def arguments(
         self, integral: Integral, kernel: CellKernel, items: Items, operand: Operand | None
     ) -> list[Any]:

@@ -4,16 +4,13 @@
 marked, and `solve(A, x, b)` lifts a marked vector. Any other b is taken as it is.
 """
 
-from weakref import WeakKeyDictionary, WeakValueDictionary
+from weakref import WeakValueDictionary
 
 from gpufem.device import Array
-from gpufem.fem.form import CompiledForm
-from gpufem.fem.operators import fill, new_operator
+from gpufem.errors import Error
 from gpufem.linalg import Operator
 
 _unlifted: WeakValueDictionary[int, Array] = WeakValueDictionary()
-# For each operator with conditions, the same one without them.
-_unconstrained: WeakKeyDictionary[Operator, Operator] = WeakKeyDictionary()
 
 
 def mark(vector: Array, unlifted: bool) -> None:
@@ -23,23 +20,17 @@ def mark(vector: Array, unlifted: bool) -> None:
         _unlifted.pop(id(vector), None)
 
 
-def remember(operator: Operator, form: CompiledForm) -> None:
-    """Keep what lifting needs of an operator that has just been assembled."""
-    if operator.fixed is None:
-        _unconstrained.pop(operator, None)
-        return
-    if operator not in _unconstrained:
-        _unconstrained[operator] = new_operator(form, "matrix-free")
-    fill(_unconstrained[operator], form)
-
-
 def lifted(operator: Operator, b: Array) -> Array:
     """The right-hand side that goes with the operator's symmetric elimination. Collective."""
-    transposed = operator.T in _unconstrained
-    original = operator.T if transposed else operator
-    if _unlifted.get(id(b)) is not b or original not in _unconstrained:
+    if _unlifted.get(id(b)) is not b:
         return b
-    xp, size = operator.device.xp, operator.rows.size
-    fixed = operator.fixed[:size]  # type: ignore[index]
-    prescribed, raw = xp.where(fixed, b, 0), _unconstrained[original]
-    return xp.where(fixed, b, b - (raw.rmatvec if transposed else raw.matvec)(prescribed))
+    if operator.origin is None:
+        raise Error(
+            "b holds prescribed values, whose effect on the other rows needs the bilinear form. "
+            "For an operator that is composed of others, get b from assemble(a == L, bcs)."
+        )
+    if operator.fixed is None:
+        return b
+    xp, fixed = operator.device.xp, operator.fixed[: operator.rows.size]
+    unconstrained = operator.origin._replace(masks=None).assemble("matrix-free")
+    return xp.where(fixed, b, b - unconstrained @ xp.where(fixed, b, 0))

@@ -4,10 +4,9 @@ from functools import cached_property
 
 from gpufem.compiler import TEST, TRIAL
 from gpufem.device import Array, constants
-from gpufem.errors import FormError
 from gpufem.fem.form import CompiledForm
-from gpufem.fem.inputs import Operand
-from gpufem.linalg import CsrMatrix, Operator, Triplets
+from gpufem.fem.inputs import Inputs, Operand
+from gpufem.linalg import CsrMatrix, Operator, SparseMatrix
 
 
 class MatrixFree(Operator):
@@ -18,18 +17,13 @@ class MatrixFree(Operator):
     def __init__(self, form: CompiledForm) -> None:
         test, trial = form.unknowns
         super().__init__(test, trial, form.symmetric, "interior_facet" in form.kinds)
-        self._form, self.inputs = form, form.inputs()
         self._masks: tuple[Array, Array] | None = None
 
-    def read(self, form: CompiledForm) -> None:
-        """Take a form on the same spaces, with its present coefficients and no conditions."""
-        if form is not self._form:
-            self._form, self.inputs = form, form.inputs()
-        self.inputs.read(keep=True)
+    def read(self, form: CompiledForm, inputs: Inputs) -> None:
+        """Take a form on the same spaces, with values that stay as they are, and no conditions."""
+        self._form, self.inputs = form, inputs
         self._masks, self.across = None, "interior_facet" in form.kinds
         self.far = self.across or not self.square
-        if fault := self.inputs.fault():
-            raise FormError(fault)
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
         self._masks = fixed_rows, fixed_columns
@@ -65,9 +59,9 @@ class MatrixFree(Operator):
             constrain(owned, owned, self._masks[0], blocks)
         return blocks[:owned]
 
-    def _triplets(self) -> Triplets:
+    def entries(self) -> SparseMatrix:
         matrix = self._form.stored(CsrMatrix)
         self._form.fill(matrix, self.inputs)
         if self._masks is not None:
             matrix.constrain(*self._masks)
-        return matrix._triplets()
+        return matrix.entries()

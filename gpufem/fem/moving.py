@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import basix.ufl
 import numpy as np
 
-from gpufem.device import memory_guard, to_numpy
+from gpufem.device import Array, memory_guard, to_numpy
 from gpufem.errors import MeshError
 from gpufem.fem import values
 from gpufem.fem.function import Function
@@ -67,6 +67,15 @@ def extrude(mesh: Mesh, layers: Any, bottom: Any = 0.0, top: Any = 1.0) -> Mesh:
     _fractions[result] = fractions
     set_heights(result, bottom, top)
     return result
+
+
+def verticals(mesh: Mesh) -> Array | None:
+    """An extruded mesh's owned vertices, of the shape (planes, verticals). Collective."""
+    if mesh not in _fractions or mesh.parent is None:
+        return None
+    stride, planes = mesh.parent.id_bound(mesh.parent.vertex_ids), len(_fractions[mesh])
+    ids = mesh.vertex_ids[: mesh.vertices.layout.owned]
+    return mesh.device.xp.argsort(ids % stride * planes + ids // stride).reshape(-1, planes).T
 
 
 def set_heights(mesh: Mesh, bottom: Any, top: Any) -> None:

@@ -1,13 +1,15 @@
 """Make an operator in any storage, and fill it from a form."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpufem.compiler import POINTS
+from gpufem.device import Array
 from gpufem.errors import FormError
 from gpufem.fem.bordered import Bordered
 from gpufem.fem.form import CompiledForm
+from gpufem.fem.inputs import Inputs
 from gpufem.fem.matrix_free import MatrixFree
-from gpufem.linalg import CsrMatrix, EbeMatrix, SegmentMatrix, StoredMatrix
+from gpufem.linalg import CsrMatrix, EbeMatrix, Operator, SegmentMatrix, StoredMatrix
 
 STORED: dict[str, Any] = {"csr": CsrMatrix, "ebe": EbeMatrix, "segment": SegmentMatrix}
 STORAGES = (*STORED, "matrix-free")
@@ -47,14 +49,36 @@ def check_refill(A: Any, form: CompiledForm, storage: str) -> None:
             raise FormError("out has no room for integrals over interior facets. Assemble it anew.")
 
 
-def fill(A: Any, form: CompiledForm) -> None:
-    """With the form's present values, and no conditions."""
-    A.symmetric, A.version, A.fixed = form.symmetric, A.version + 1, None
+class Origin(NamedTuple):
+    """What an operator is assembled from. Solvers derive its blocks and coarse levels from it."""
+
+    form: CompiledForm
+    inputs: Inputs  # with copies of the values
+    masks: tuple[Array, Array] | None  # flags on the prescribed rows and columns
+    bcs: Any = ()
+
+    @property
+    def transposed(self) -> "Origin":
+        form = self.form.on(self.form.spaces[::-1], transposed=True)
+        return self._replace(form=form, masks=self.masks and self.masks[::-1])
+
+    def assemble(self, storage: str, out: Any = None) -> Operator:
+        A = new_operator(self.form, storage) if out is None else out
+        A.origin, A.space, A.fixed = self, self.form.spaces[1], None
+        _fill(A, self.form, self.inputs)
+        if self.masks is not None:
+            A.constrain(*self.masks)
+            A.fixed = self.masks[0] if A.square else None
+        return A
+
+
+def _fill(A: Any, form: CompiledForm, inputs: Inputs) -> None:
+    A.symmetric, A.version = form.symmetric, A.version + 1
     if isinstance(A, MatrixFree):
-        A.read(form)
+        A.read(form, inputs)
     elif isinstance(A, Bordered):
-        A.fill_border(form, form.inputs().read())
+        A.fill_border(form, inputs)
         if A.core is not None:
-            fill(A.core, form)
+            _fill(A.core, form, inputs)
     else:
-        form.fill(A, form.inputs().read())
+        form.fill(A, inputs)

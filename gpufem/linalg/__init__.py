@@ -3,9 +3,10 @@
 from gpufem.linalg.connectivity import CellSet, Connectivity, Schedule, unscheduled
 from gpufem.linalg.csr import CsrMatrix
 from gpufem.linalg.ebe import EbeMatrix
-from gpufem.linalg.linear_solver import LinearSolver, Options, Report
-from gpufem.linalg.operator import Operator, Triplets, Unknowns, as_vector
+from gpufem.linalg.operator import Operator, Unknowns, as_vector
 from gpufem.linalg.segment import SegmentMatrix
+from gpufem.linalg.sparse import SparseMatrix
+from gpufem.linalg.sparse_algebra import plain_triplets, summed
 from gpufem.linalg.stored import StoredMatrix
 
 __all__ = [
@@ -13,15 +14,14 @@ __all__ = [
     "Connectivity",
     "CsrMatrix",
     "EbeMatrix",
-    "LinearSolver",
     "Operator",
-    "Options",
-    "Report",
     "Schedule",
     "SegmentMatrix",
+    "SparseMatrix",
     "StoredMatrix",
-    "Triplets",
     "Unknowns",
     "as_vector",
+    "plain_triplets",
+    "summed",
     "unscheduled",
 ]

@@ -36,19 +36,25 @@ class CellSet:
 Schedule = Callable[[CellSet, int], Any]  # for a part of a set
 
 
-class Connectivity:
+class Nodes:
+    """Items spread over the ranks. `keys` orders them in a way that no partition changes."""
+
+    def __init__(self, layout: Layout, keys: Array) -> None:
+        self.layout, self.keys, self.device = layout, keys, layout.device
+
+
+class Connectivity(Nodes):
     """`nodes[cell]` lists a cell's nodes, numbered as in `layout`. A "cell" may also be the two
     cells at a facet, or the cell of a point.
 
-    `cell_rank` and `keys` order the cells and the nodes in a way that no partition changes.
+    `cell_rank` orders the cells in a way that no partition changes.
     """
 
     def __init__(
         self, nodes: Array, layout: Layout, cells: CellSet, cell_rank: Array, keys: Array
     ) -> None:
-        self.nodes, self.layout, self.cells = nodes, layout, cells
-        self.cell_rank, self.keys = cell_rank, keys
-        self.device = layout.device
+        super().__init__(layout, keys)
+        self.nodes, self.cells, self.cell_rank = nodes, cells, cell_rank
         self.patterns: WeakKeyDictionary[Connectivity, Any] = WeakKeyDictionary()
         self._schedules: WeakKeyDictionary[CellSet, list[Any]] = WeakKeyDictionary()
         self._buffers: dict[int, Array] = {}
@@ -66,12 +72,7 @@ class Connectivity:
     @cached_property
     def ordered_uses(self) -> tuple[Array, Array]:
         """As `list_uses`, with each node's in global cell order."""
-        count, width = self.layout.local, self.nodes.shape[1]
-        start, uses = list_uses(self.device, self.nodes, count)
-        self.device.kernels("incidence.cu")["sort_uses"](
-            count, count, width, self.cell_rank, start, uses
-        )
-        return start, uses
+        return sorted_uses(self.device, self.nodes, self.layout.local, self.cell_rank)
 
     @cached_property
     def _unshared(self) -> Array:
@@ -113,4 +114,12 @@ def list_uses(device: Device, nodes: Array, count: int) -> tuple[Array, Array]:
     start, uses = device.offsets(counts), device.empty(nodes.size, np.int32)
     counts.fill(0)
     kernel(nodes.size, nodes.size, nodes, counts, start, uses)
+    return start, uses
+
+
+def sorted_uses(device: Device, nodes: Array, count: int, rank: Array) -> tuple[Array, Array]:
+    """As `list_uses`, with each node's in the order of `rank[row of nodes]`, or of the rows."""
+    start, uses = list_uses(device, nodes, count)
+    sort = device.kernels("incidence.cu")["sort_uses"]
+    sort(min(nodes.size, 16 * count), count, nodes.shape[1], rank, start, uses)
     return start, uses

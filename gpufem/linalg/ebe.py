@@ -3,8 +3,10 @@
 import numpy as np
 
 from gpufem.device import Array, constants
-from gpufem.linalg.operator import Triplets, Unknowns, block_triplets, join_triplets
+from gpufem.linalg.operator import Unknowns
 from gpufem.linalg.pattern import Pair
+from gpufem.linalg.sparse import SparseMatrix
+from gpufem.linalg.sparse_algebra import from_triplets
 from gpufem.linalg.stored import Sink, StoredMatrix
 
 _MOST_IN_REGISTERS = 16  # a cell's unknowns; with more, a team shares the cell
@@ -46,10 +48,10 @@ class EbeMatrix(StoredMatrix):
         return self._diagonal, self.values
 
     def _sink(self, items: Pair) -> Sink:
-        return Sink("ebe", self._prelude, (self.test.connectivity.nodes, *self.arrays))
+        return Sink("ebe", self._prelude, (self.cells[0].nodes, *self.arrays))
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
-        nodes = self.test.connectivity.nodes, self.trial.connectivity.nodes
+        nodes = self.cells[0].nodes, self.cells[1].nodes
         self._kernels["constrain"](
             self._cells, self._cells, *nodes, fixed_rows, fixed_columns, self.values
         )
@@ -67,13 +69,20 @@ class EbeMatrix(StoredMatrix):
         with target.connectivity.adding_into(y, target.block) as (nodes, vector, schedule):
             for part in (self.rows if transpose else self.columns).overlap(x, self.far):
                 size, workspace = self._launches[part]
-                launch = size, *cells.parts[part], schedule(cells, part), workspace, None
+                launch = *cells.parts[part], schedule(cells, part), workspace, None
                 self._kernels["product"](
-                    *launch, transpose, source.connectivity.nodes, nodes, self.values, x, vector
+                    size,
+                    *launch,
+                    transpose,
+                    source.connectivity.nodes,
+                    nodes,
+                    self.values,
+                    x,
+                    vector,
                 )
 
     def _blocks(self) -> Array:
-        connectivity, block, _ = self.test
+        connectivity, block = self.cells[0], self.test.block
         blocks = self.device.zeros((self.rows.local, block * block))
         blocks[:, :: block + 1] = self._diagonal.reshape(-1, block)
         if block > 1:
@@ -83,15 +92,26 @@ class EbeMatrix(StoredMatrix):
                     self._kernels["add_blocks"](*launch, nodes, self.values, vector)
         return blocks[: self.rows.owned].reshape(-1, block, block)
 
-    def _triplets(self) -> Triplets:
-        xp, (n, a, m, b) = self.device.xp, self.cell_shape(self.cells).values()
-        matrices = self.device.empty((self._cells, n, a, m, b))
+    def cell_matrices(self) -> Array:
+        """Of the shape (cells, n, a, m, b); a square operator's have zeros on their diagonals."""
+        matrices = self.device.empty((self._cells, *self.cell_shape(self.cells).values()))
         self._kernels["unpack"](matrices.size, self._cells, self.values, matrices)
+        return matrices
+
+    def entries(self) -> SparseMatrix:
+        xp, (n, a, m, b) = self.device.xp, self.cell_shape(self.cells).values()
+        order = xp.argsort(self.cells[0].cell_rank)
         shape = self._cells, n, m
-        rows = xp.broadcast_to(self.test.connectivity.nodes[:, :, None], shape).flatten()
-        columns = xp.broadcast_to(self.trial.connectivity.nodes[:, None, :], shape).flatten()
-        blocks = matrices.transpose(0, 1, 3, 2, 4).reshape(-1, a, b)
-        own = xp.arange(len(self._diagonal), dtype=np.int32)
-        return join_triplets(
-            xp, block_triplets(xp, rows, columns, blocks), (own, own, self._diagonal)
-        )
+        rows = xp.broadcast_to(self.cells[0].nodes[order][:, :, None], shape).flatten()
+        columns = xp.broadcast_to(self.cells[1].nodes[order][:, None, :], shape).flatten()
+        blocks = self.cell_matrices()[order].transpose(0, 1, 3, 2, 4).reshape(-1, a, b)
+        if self.square:
+            own = xp.arange(self.rows.local, dtype=np.int32)
+            diagonal = self._diagonal.reshape(-1, a, 1) * xp.eye(a, dtype=self.dtype)
+            rows, columns = xp.concatenate([rows, own]), xp.concatenate([columns, own])
+            blocks = xp.concatenate([blocks, diagonal])
+        if self.rows.comm.size > 1:
+            own = rows < self.rows.owned
+            rows, blocks = rows[own].astype(np.int64) + self.rows.first, blocks[own]
+            columns = self.columns.global_numbers()[columns[own]]
+        return from_triplets(self.test, self.trial, rows, columns, blocks, self.symmetric)

@@ -14,66 +14,115 @@ from gpufem.parallel import Sums
 RESTART = 30
 DIVERGED = 1e8  # times the first residual
 _RR, _RHO, _PQ, _TS, _TT, _ROW = range(6)  # as in kernels/krylov.cu
-_GROUP = 8  # as in kernels/gmres.cu
 
-History = list[tuple[int, float]]  # iterations done, and the method's residual norm by then
+
+class History:
+    """A run's residual norms, and when it must end."""
+
+    def __init__(self, limit: int, watch: Callable[[int, float], None] | None = None) -> None:
+        self.limit, self.done, self._watch = limit, 0, watch
+
+    def add(self, norm: float, target: float, steps: int = 1) -> bool:
+        """Note the norm after some more iterations, NaN if it is unknown. Says whether to go on."""
+        self.done += steps
+        if self._watch is not None and not math.isnan(norm):
+            self._watch(self.done, norm)
+        return target < norm < DIVERGED and self.done < self.limit
 
 
 class Method(ABC):
-    def __init__(self, operator: Operator) -> None:
+    flexible = False  # whether its preconditioner may differ from one step to the next
+
+    def __init__(self, operator: Operator, restart: int = RESTART) -> None:
         self.A, self.n, self.device = operator, operator.rows.size, operator.device
-        self.sums = Sums(operator.rows.comm, self.device)
-        # Across ranks, and in reproducible mode, every sum passes through the host anyway.
-        alone = operator.rows.comm.size == 1 and not self.device.reproducible
-        self.interval = self.device.check_interval if alone else 1
+        self.sums, self.restart = Sums(operator.rows.comm, self.device), restart
+        self._allocate()
+
+    def _allocate(self) -> None:  # noqa: B027
+        """Make the vectors that it keeps."""
+
+    def interval(self, M: Preconditioner) -> int:
+        """Iterations between looks at the residual. Across ranks, and in reproducible mode, every
+        sum passes through the host anyway; and a wasted multigrid cycle costs more than a look."""
+        alone = self.A.rows.comm.size == 1 and not self.device.reproducible
+        return self.device.check_interval if alone and not M.parts else 1
 
     @abstractmethod
-    def run(self, M: Preconditioner, r: Array, x: Array, target: float, limit: int) -> History:
+    def run(self, M: Preconditioner, r: Array, x: Array, target: float, history: History) -> None:
         """Make x, which holds zeros, approach the solution of A x = r, where |r| = 1.
 
-        It stops at a residual of `target`, after `limit` iterations, or earlier at a breakdown or
+        It stops at a residual of `target`, at the history's limit, or earlier at a breakdown or
         a restart. It may overwrite r, and the caller judges x by its true residual.
         """
+
+    def ritz_values(self) -> np.ndarray:
+        """The last run's estimates of the preconditioned operator's outermost eigenvalues."""
+        return np.zeros(0)
 
 
 class _Logged(Method):
     """A method whose scalars live in the log that kernels/krylov.cu describes."""
 
-    def __init__(self, operator: Operator) -> None:
-        super().__init__(operator)
+    def _allocate(self) -> None:
         self.kernels = self.device.kernels("krylov.cu")
         self._dot = self.device.kernels("vectors.cu")["dot"]
-        self._log = self.device.empty((self.interval + 1, _ROW), np.float64)
+        self._log = self.device.empty((self.device.check_interval + 1, _ROW), np.float64)
+        self._rows: list[np.ndarray] = []  # the whole log of the last run
 
     def dot(self, x: Array, y: Array, row: Array, slot: int) -> None:
         self.sums.run(self._dot, self.n, self.n, x, y, result=row[slot : slot + 1])
 
     def iterate(
-        self, r: Array, z: Array, target: float, limit: int, step: Callable[..., None]
-    ) -> History:
+        self,
+        M: Preconditioner,
+        r: Array,
+        z: Array,
+        target: float,
+        history: History,
+        step: Callable[..., None],
+    ) -> None:
         """Repeat `step(before, now, squared target)`, starting from the products r.r and r.z."""
-        log = self._log
-        history: History = []
+        log, interval, self._rows = self._log, self.interval(M), []
         log.fill(0)
         self.dot(r, r, log[0], _RR)
         self.dot(r, z, log[0], _RHO)
         while True:
-            count = min(self.interval, limit - len(history))
+            count = min(interval, history.limit - history.done)
             for k in range(count):
                 step(log[k], log[k + 1], target**2)
-            for squared in to_numpy(log[1 : count + 1, _RR]).tolist():
-                history.append((len(history) + 1, math.sqrt(squared)))
-                if not target**2 < squared < DIVERGED**2 or len(history) == limit:
-                    return history
+            first, *rows = to_numpy(log[: count + 1])
+            self._rows = self._rows or [first]
+            for row in rows:
+                self._rows.append(row)
+                if not history.add(math.sqrt(row[_RR]), target):
+                    return
             self.kernels["rewind_log"](1, len(log), count, log)
 
 
 class ConjugateGradients(_Logged):
-    def __init__(self, operator: Operator) -> None:
-        super().__init__(operator)
-        self._p, self._q = operator.rows.vector(), operator.rows.vector()
+    def _allocate(self) -> None:
+        super()._allocate()
+        self._p, self._q = self.A.reach.vector(), self.A.rows.vector()
 
-    def run(self, M: Preconditioner, r: Array, x: Array, target: float, limit: int) -> History:
+    def ritz_values(self) -> np.ndarray:
+        """Those of the Lanczos matrix, which CG's coefficients give."""
+        log = np.array(self._rows)
+        with np.errstate(all="ignore"):
+            alphas, betas = log[:-1, _RHO] / log[1:, _PQ], log[1:, _RHO] / log[:-1, _RHO]
+        sound = (alphas > 0) & np.isfinite(alphas) & np.r_[True, betas[:-1] > 0]
+        count = len(sound) if sound.all() else int(sound.argmin())
+        if count == 0:
+            return np.zeros(0)
+        alphas, betas = alphas[:count], betas[: count - 1]
+        diagonal, beside = 1 / alphas + np.r_[0, betas / alphas[:-1]], betas**0.5 / alphas[:-1]
+        if count <= 200:  # SciPy is slow to import
+            return np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))[[0, -1]]
+        from scipy.linalg import eigvalsh_tridiagonal
+
+        ends = (eigvalsh_tridiagonal(diagonal, beside, "i", (k, k)) for k in (0, count - 1))
+        return np.concatenate(list(ends))
+
+    def run(self, M: Preconditioner, r: Array, x: Array, target: float, history: History) -> None:
         n, p, q, scaling = self.n, self._p, self._q, M.scaling
         residual, direction = self.kernels["cg_residual"], self.kernels["cg_direction"]
 
@@ -87,15 +136,15 @@ class ConjugateGradients(_Logged):
             direction(n, n, before, now, squared, q if scaling is None else r, scaling, p, x)
 
         M.apply(r, p)
-        return self.iterate(r, p, target, limit, step)
+        self.iterate(M, r, p, target, history, step)
 
 
 class BiCgStab(_Logged):
-    def __init__(self, operator: Operator) -> None:
-        super().__init__(operator)
-        self._work = [operator.rows.vector() for _ in range(6)]
+    def _allocate(self) -> None:
+        super()._allocate()
+        self._work = [self.A.rows.vector() for _ in range(6)]
 
-    def run(self, M: Preconditioner, r: Array, x: Array, target: float, limit: int) -> History:
+    def run(self, M: Preconditioner, r: Array, x: Array, target: float, history: History) -> None:
         n, kernels, (shadow, p, mp, v, mr, t) = self.n, self.kernels, self._work
 
         def step(before: Array, now: Array, squared: float) -> None:
@@ -114,66 +163,4 @@ class BiCgStab(_Logged):
 
         shadow[...] = r
         p[...] = r
-        return self.iterate(r, shadow, target, limit, step)
-
-
-class Gmres(Method):
-    """One cycle, preconditioned on the right, with two passes of classical Gram-Schmidt."""
-
-    def __init__(self, operator: Operator) -> None:
-        super().__init__(operator)
-        device = self.device
-        self._kernels = device.kernels("gmres.cu")
-        self._z = operator.rows.vector()
-        self._basis = device.zeros((RESTART + 1, len(self._z)))
-        # For each pass the projections, padded to whole groups, and then the squared norm.
-        self._passes = device.empty((2, RESTART + _GROUP + 1), np.float64)
-        self._columns = device.empty((RESTART, RESTART), np.float64)
-        self._rotations, self._g, self._residuals = device.empty((3, 2 * RESTART), np.float64)
-
-    def run(self, M: Preconditioner, r: Array, x: Array, target: float, limit: int) -> History:
-        basis, g, limit = self._basis, self._g, min(limit, RESTART)
-        basis[0] = r
-        g.fill(1)
-        norms: list[float] = []
-        while len(norms) < limit and all(norm > target for norm in norms[-1:]):
-            steps = range(len(norms), min(len(norms) + self.interval, limit))
-            for j in steps:
-                self._extend(M, j)
-            for norm in to_numpy(self._residuals[steps.start : steps.stop]).tolist():
-                norms.append(norm)
-                if not norm > target:
-                    break
-        self._kernels["solve_triangle"](1, len(norms), RESTART, self._columns, g)
-        self._z.fill(0)
-        self._passes.fill(0)
-        self._subtract(len(norms), g, self._z, self._passes[0])
-        M.apply(self._z, x)
-        return list(enumerate(norms, start=1))
-
-    def _extend(self, M: Preconditioner, j: int) -> None:
-        n, basis, kernels, w = self.n, self._basis, self._kernels, self._basis[j + 1]
-        M.apply(basis[j], self._z)
-        self.A.apply(self._z, w)
-        self._passes.fill(0)
-        first, second = self._passes[0], self._passes[1]
-        for weights in (first, second):
-            for k in range(0, j + 1, _GROUP):
-                some = basis[k : min(k + _GROUP, j + 1)]
-                result = weights[k : k + _GROUP]
-                self.sums.run(kernels["project"], n, n, len(some), len(w), some, w, result=result)
-            self._subtract(j + 1, weights, w, weights)
-        kernels["normalise"](n, n, second[-1:], w)
-        small = self._columns[j], self._rotations, self._g, self._residuals[j:]
-        kernels["rotate"](1, j, first, second, second[-1:], *small)
-
-    def _subtract(self, count: int, weights: Array, w: Array, sums: Array) -> None:
-        arguments = self.n, count, len(w), self._basis[:count], weights[:count], w
-        self.sums.run(self._kernels["subtract"], self.n, *arguments, result=sums[-1:])
-
-
-NATIVE: dict[str, Callable[[Operator], Method]] = {
-    "cg": ConjugateGradients,
-    "bicgstab": BiCgStab,
-    "gmres": Gmres,
-}
+        self.iterate(M, r, shadow, target, history, step)

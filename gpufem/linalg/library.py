@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpufem.device import Array
-from gpufem.linalg.krylov import DIVERGED, RESTART, History, Method
+from gpufem.linalg.krylov import History, Method
 from gpufem.linalg.operator import Operator
 from gpufem.linalg.preconditioners import Preconditioner
 
@@ -26,19 +26,21 @@ class _Stop(Exception):
 
 
 class LibraryMethod(Method):
-    def __init__(self, operator: Operator, name: str) -> None:
-        super().__init__(operator)
+    def __init__(self, operator: Operator, restart: int, name: str) -> None:
+        super().__init__(operator, restart)
         self._name, self._library = name, self.device.sparse().linalg
 
-    def run(self, M: Preconditioner, r: Array, x: Array, target: float, limit: int) -> History:
+    def run(self, M: Preconditioner, r: Array, x: Array, target: float, history: History) -> None:
         def precondition(v: Array) -> Array:
             z = self.device.empty(self.n)  # a new one each time: they keep and overwrite results
             M.apply(self.device.asarray(v, self.device.real), z)
             return z
 
+        # minres never stops by itself, and a multigrid cycle costs far more than a look.
+        self._interval = 1 if M.parts and self._name == "minres" else _SAMPLE_INTERVAL
         run = self._gmres if self._name == "gmres" else self._recurrence
         with np.errstate(all="ignore"):
-            return run(precondition, r, x, target, limit)
+            run(precondition, r, x, target, history)
 
     def _call(
         self, product: Callable[[Array], Array], r: Array, tolerance: float, **options: Any
@@ -51,17 +53,21 @@ class LibraryMethod(Method):
         return self._library.LinearOperator(self.A.shape, matvec=product, dtype=self.A.dtype)
 
     def _recurrence(
-        self, precondition: Callable[[Array], Array], r: Array, x: Array, target: float, limit: int
-    ) -> History:
-        history: History = []
-        done = 0
+        self,
+        precondition: Callable[[Array], Array],
+        r: Array,
+        x: Array,
+        target: float,
+        history: History,
+    ) -> None:
+        done, limit, interval = 0, history.limit, self._interval
 
         def monitor(current: Array) -> None:
             nonlocal done
             done += 1
-            if done % _SAMPLE_INTERVAL == 0:
-                history.append((done, self.sums.norm(self.n, r - self.A @ current)))
-                if not target < history[-1][1] < DIVERGED:
+            if done % interval == 0:
+                norm = self.sums.norm(self.n, r - self.A @ current)
+                if not history.add(norm, target, interval):
                     x[...] = current
                     raise _Stop
 
@@ -71,11 +77,16 @@ class LibraryMethod(Method):
         with suppress(_Stop, *[ValueError] * (self._name == "minres")):
             M = self._wrap(precondition)
             x[...] = self._call(self.A.matvec, r, tolerance, maxiter=limit, M=M, callback=monitor)
-        return [entry for entry in history if entry[0] < done] + [(max(done, 1), np.nan)]
+        history.add(np.nan, target, max(done, 1) - history.done)
 
     def _gmres(
-        self, precondition: Callable[[Array], Array], r: Array, x: Array, target: float, limit: int
-    ) -> History:
+        self,
+        precondition: Callable[[Array], Array],
+        r: Array,
+        x: Array,
+        target: float,
+        history: History,
+    ) -> None:
         """One cycle, preconditioned on the right."""
         products = 0
 
@@ -89,11 +100,11 @@ class LibraryMethod(Method):
 
         # cupyx always finishes its cycle, and divides by zero if the Krylov space ends sooner.
         # A cycle of just that length then solves the system.
-        length = min(RESTART, limit)
+        length = min(self.restart, history.limit)
         while length > 0:
             products = 0
             with suppress(_Stop):
                 x[...] = precondition(self._call(product, r, target, restart=length, maxiter=1))
                 break
             length = min(length - 1, products)
-        return [(max(products - 1, 1), np.nan)]
+        history.add(np.nan, target, max(products - 1, 1))

@@ -1,29 +1,49 @@
-"""What every storage offers: products, the transpose, the diagonal and a library's CSR."""
+"""What every operator offers: products, the transpose, the diagonal, entries and lazy algebra."""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
-
-import numpy as np
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gpufem.device import Array, Device, memory_guard
 from gpufem.errors import DeviceError, Error
-from gpufem.linalg.connectivity import Connectivity
 from gpufem.parallel import Layout
 
-Triplets = tuple[Array, Array, Array]  # local rows, local columns and values; repeats add up
+if TYPE_CHECKING:
+    from gpufem.linalg.sparse import SparseMatrix
 
 
 class Unknowns(NamedTuple):
-    """`block` unknowns at each node of a connectivity, after some global `numbers`."""
+    """`block` unknowns at each of some `Nodes`, after some global `numbers`."""
 
-    connectivity: Connectivity
+    connectivity: Any
     block: int
     numbers: int = 0
 
     @property
     def layout(self) -> Layout:
         return self.connectivity.layout.blocked(self.block).led_by(self.numbers)
+
+    def node_keys(self) -> Array:
+        """For each owned node, a number that no partition changes."""
+        layout, keys = self.layout, self.connectivity.keys[: self.connectivity.layout.owned]
+        if not self.numbers:
+            return keys
+        return layout.device.xp.concatenate([layout.device.xp.arange(-layout.lead, 0), keys])
+
+    def keys(self) -> Array:
+        """The same for each owned unknown."""
+        xp = self.connectivity.device.xp
+        return (self.node_keys()[:, None] * self.block + xp.arange(self.block)).ravel()
+
+    def noise(self, seed: int = 0, times: Array | None = None) -> Array:
+        """A vector of numbers between -1 and 1, or these times another's, alike on any ranks."""
+        layout = self.layout
+        vector, fill = layout.vector(), layout.device.kernels("vectors.cu")["noise"]
+        fill(layout.size, layout.size, self.keys(), seed, times, vector)
+        return vector
 
 
 class Operator(ABC):
@@ -33,34 +53,84 @@ class Operator(ABC):
     """
 
     storage: str
+    has_entries = True
+    version = 0  # counts the refills
+    fixed: Array | None = None  # the rows that are the identity's
+    # For the packages above: the trial function's space, and what it was assembled from.
+    space: Any = None
+    origin: Any = None
+    __array_ufunc__ = None  # so that a NumPy number times an operator comes here
 
     def __init__(self, test: Unknowns, trial: Unknowns, symmetric: bool, across: bool) -> None:
         """`across` says that it couples the two cells of a facet."""
         self.test, self.trial, self.across = test, trial, across
         self.rows, self.columns = rows, columns = test.layout, trial.layout
+        self.reach = columns  # with the ghosts that a product needs
         self.device, self.square = rows.device, test == trial
         self.far = across or not self.square  # whether products need the far ghosts
         self.symmetric = symmetric
         self.shape = (rows.total * rows.block, columns.total * columns.block)
         self.dtype = self.device.real
-        self.fixed: Array | None = None  # the rows that are the identity's
-        self.version = 0  # counts the refills
 
     @abstractmethod
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
         """y = A x, on distinct vectors that have room for ghosts."""
 
-    @abstractmethod
-    def _blocks(self) -> Array: ...
+    def entries(self) -> SparseMatrix:
+        """As it is now. It may share this operator's memory, and so not outlive a refill."""
+        raise Error(
+            f"{self!r} has no entries, so it has no diagonal, factors or multigrid levels. To "
+            "solve with it, give a preconditioner_form, or an operator as the preconditioner."
+        )
 
-    def _triplets(self) -> Triplets:
-        """Of all local rows; an operator that has none converts itself in `_tocsr`."""
-        raise NotImplementedError
+    def _blocks(self) -> Array:
+        return self.entries().diagonal_blocks()
 
-    def __matmul__(self, x: Array) -> Array:
+    # ---- Lazy algebra: the results hold their parts, and follow those parts' refills.
+
+    def __add__(self, other: Any) -> Any:
+        return self._plus(1, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._plus(-1, other)
+
+    def _plus(self, factor: float, other: Any) -> Any:
+        from gpufem.linalg.composed import Sum
+
+        return Sum([(1, self), (factor, other)]) if isinstance(other, Operator) else NotImplemented
+
+    def __mul__(self, factor: Any) -> Any:
+        from gpufem.linalg.composed import Sum
+
+        if not isinstance(factor, Real):
+            raise Error(f"* scales an operator by a number; use @ for a {type(factor).__name__}.")
+        return Sum([(float(factor), self)])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Any:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def lumped(self) -> Operator:
+        """The diagonal operator of this one's present row sums."""
+        from gpufem.linalg.composed import DiagonalOperator
+
+        if not self.square:
+            raise Error("Only an operator from a space to itself can be lumped.")
+        return DiagonalOperator(self.test, self @ self.device.full(self.rows.size, 1), self.space)
+
+    def __matmul__(self, x: Any) -> Any:
+        from gpufem.linalg.composed import Product
+
+        return Product(self, x) if isinstance(x, Operator) else self.matvec(x)
+
+    # ---- Products with a user's arrays
+
+    def matvec(self, x: Array) -> Array:
         return self._multiply(x, transpose=False)
-
-    matvec = __matmul__
 
     def rmatvec(self, x: Array) -> Array:
         return self._multiply(x, transpose=True)
@@ -84,15 +154,9 @@ class Operator(ABC):
         return self.columns.vector(), self.rows.vector()
 
     @property
-    def T(self) -> "Operator":
+    def T(self) -> Operator:
         """The transpose. It shares this operator's values, and follows its refills."""
         return _Transpose(self)
-
-    def row_keys(self) -> Array:
-        """For each owned row, a number that no partition changes."""
-        xp, (connectivity, block, _) = self.device.xp, self.test
-        keys = connectivity.keys[: connectivity.layout.owned, None] * block + xp.arange(block)
-        return xp.concatenate([xp.arange(-self.rows.lead, 0), keys.ravel()])
 
     def diagonal_blocks(self) -> Array:
         """The coupling among each owned node's components, of the shape (nodes, block, block)."""
@@ -111,18 +175,7 @@ class Operator(ABC):
         Columns follow the ranks' owned values, laid end to end.
         """
         with memory_guard("converting an operator to CSR", "Use the operator as it is."):
-            return self._tocsr(self.device.sparse(), self.columns.global_numbers())
-
-    def _tocsr(self, sparse: Any, column_numbers: Array, transpose: bool = False) -> Any:
-        (rows, columns, values), target, source = self._triplets(), self.rows, self.columns
-        if transpose:
-            rows, columns, target, source = columns, rows, source, target
-        if target.comm.size > 1:
-            own, block = rows < target.size, source.block
-            rows, columns, values = rows[own], columns[own], values[own]
-            columns = column_numbers[columns // block] * block + columns % block
-        shape = (target.size, source.total * source.block)
-        return sparse.coo_matrix((values, (rows, columns)), shape=shape).tocsr()
+            return self.entries().for_library()
 
     def __repr__(self) -> str:
         kind = "symmetric " * self.symmetric + self.storage
@@ -131,14 +184,16 @@ class Operator(ABC):
 
 class _Transpose(Operator):
     def __init__(self, original: Operator) -> None:
-        self._original, self.test, self.trial = original, original.trial, original.test
-        self.rows, self.columns, self.shape = original.columns, original.rows, original.shape[::-1]
+        super().__init__(original.trial, original.test, original.symmetric, original.across)
+        self._original, self.storage = original, original.storage
+        self.space = original.space if self.square else None
 
-    def __getattr__(self, name: str) -> Any:
-        """Whatever transposing leaves alone comes from the original, and so stays current."""
-        if name in ("device", "dtype", "fixed", "square", "storage", "symmetric", "version"):
-            return getattr(self._original, name)
-        raise AttributeError(name)
+    # A refill may change these.
+    version: Any = property(lambda self: self._original.version)
+    has_entries: Any = property(lambda self: self._original.has_entries)
+    fixed: Any = property(lambda self: self._original.fixed)
+    symmetric: Any = property(lambda self: self._original.symmetric, lambda self, value: None)
+    origin: Any = property(lambda self: self._original.origin and self._original.origin.transposed)
 
     @property
     def T(self) -> Operator:
@@ -150,8 +205,11 @@ class _Transpose(Operator):
     def _blocks(self) -> Array:
         return self._original._blocks().transpose(0, 2, 1).copy()
 
-    def _tocsr(self, sparse: Any, column_numbers: Array, transpose: bool = False) -> Any:
-        return self._original._tocsr(sparse, column_numbers, not transpose)
+    def entries(self) -> SparseMatrix:
+        from gpufem.linalg.sparse_algebra import transposed
+
+        entries = self._original.entries()
+        return entries if self.symmetric else transposed(entries)
 
 
 def as_vector(device: Device, x: Any, size: int, what: str) -> Array:
@@ -168,20 +226,3 @@ def as_vector(device: Device, x: Any, size: int, what: str) -> Array:
             f"the type {x.dtype}."
         )
     return device.asarray(x, device.real)
-
-
-def block_triplets(xp: Any, rows: Array, columns: Array, blocks: Array) -> Triplets:
-    """The entries of `blocks[k]`, which couples the nodes `rows[k]` and `columns[k]`."""
-    _, height, width = blocks.shape
-    i = rows[:, None, None] * height + xp.arange(height, dtype=np.int32)[:, None]
-    j = columns[:, None, None] * width + xp.arange(width, dtype=np.int32)
-    return (
-        xp.broadcast_to(i, blocks.shape).flatten(),
-        xp.broadcast_to(j, blocks.shape).flatten(),
-        blocks.flatten(),
-    )
-
-
-def join_triplets(xp: Any, *parts: Triplets) -> Triplets:
-    rows, columns, values = (xp.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    return rows, columns, values

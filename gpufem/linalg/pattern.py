@@ -27,9 +27,18 @@ class Rows:
         self.device, self.start, self.columns = device, start, columns
 
     def row_of_entries(self) -> Array:
-        marks = self.device.zeros(len(self.columns), np.int32)
-        marks[self.start[1:-1]] = 1  # no row is empty
-        return self.device.xp.cumsum(marks, dtype=np.int32)
+        rows, count = self.device.empty(len(self.columns), np.int32), len(self.start) - 1
+        self.device.kernels("incidence.cu")["row_of_entries"](count, count, self.start, rows)
+        return rows
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Where each row's entry for its own node lies, or -1."""
+        count = len(self.start) - 1
+        position = self.device.full(count, -1, np.int64)
+        find = self.device.kernels("incidence.cu")["find_diagonal"]
+        find(count, count, self.start, self.columns, position)
+        return position
 
 
 class Pattern(Rows):
@@ -63,8 +72,7 @@ class Pattern(Rows):
         self.prelude = f"typedef {_SLOT_TYPES[self._slot_type]} Slot;\n"
         self._slots: WeakKeyDictionary[Connectivity, Array] = WeakKeyDictionary()
         # From the elements and not from the mesh, so that no partition changes the order of a sum.
-        m = column_nodes.shape[1]
-        self.width = 4 if m <= 4 else 8 if m <= 10 else 32
+        self.width = device.row_width(4 * column_nodes.shape[1])
 
     @classmethod
     def of(cls, cells: Pair, facets: Pair | None) -> "Pattern":
@@ -98,15 +106,6 @@ class Pattern(Rows):
                 slots.view(np.uint8),
             )
         return self._slots[rows]
-
-    @cached_property
-    def diagonal(self) -> Array:
-        """Where each row's entry for its own node lies."""
-        count = len(self.start) - 1
-        position = self.device.empty(count, np.int64)
-        find = self.device.kernels("incidence.cu")["find_diagonal"]
-        find(count, count, self.start, self.columns, position)
-        return position
 
     @cached_property
     def transposed(self) -> tuple[Rows, Array]:

@@ -4,9 +4,10 @@ import numpy as np
 
 from gpufem.device import Array, constants
 from gpufem.errors import FormError
-from gpufem.linalg.csr import RowProduct
-from gpufem.linalg.operator import Triplets, Unknowns, block_triplets, join_triplets
+from gpufem.linalg.operator import Unknowns
 from gpufem.linalg.pattern import Pair, Pattern
+from gpufem.linalg.row_product import RowProduct
+from gpufem.linalg.sparse import Compressed, SparseMatrix
 from gpufem.linalg.stored import Sink, StoredMatrix
 
 
@@ -74,7 +75,7 @@ class SegmentMatrix(StoredMatrix):
 
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
         if self.device.reproducible:
-            self._row_product(transpose and not self.halved)(self.values, x, y, self.far)
+            self._row_product(transpose and not self.halved)(x, y, self.far)
             return
         owned = self.rows.owned
         upper, lower = (self._lower, self._upper) if transpose else (self._upper, self._lower)
@@ -92,32 +93,35 @@ class SegmentMatrix(StoredMatrix):
     def _row_product(self, transpose: bool) -> RowProduct:
         """Each row gathers its segments in the pattern's order, which no partition changes."""
         if transpose not in self._row_products:
-            pattern, xp, nodes = self._pattern, self.device.xp, self.rows.local
-            rows = pattern.row_of_entries()
-            entries = xp.arange(len(rows), dtype=np.int64)
-            segment = self._first[rows] + entries - pattern.start[rows]
-            mirror = segment[pattern.transposed[1]]
-            upper, lower = nodes, len(self.values) - len(self.ends)
-            if transpose:
-                upper, lower = lower, upper
-            position = xp.where(
-                entries > pattern.diagonal[rows], upper + segment, ~(lower + mirror)
+            pattern, position = self._pattern, self._positions(transpose)
+            self._row_products[transpose] = RowProduct(
+                self.rows, self.columns, pattern, self.values, pattern.width, position
             )
-            own = xp.arange(nodes, dtype=np.int64)
-            position[pattern.diagonal] = ~own if transpose else own
-            product = RowProduct(self.rows, self.columns, pattern, pattern.width, position)
-            self._row_products[transpose] = product
         return self._row_products[transpose]
+
+    def _positions(self, transpose: bool) -> Array:
+        """Where each of the pattern's entries lies, as kernels/csr.cu takes it."""
+        pattern, xp, nodes = self._pattern, self.device.xp, self.rows.local
+        rows = pattern.row_of_entries()
+        entries = xp.arange(len(rows), dtype=np.int64)
+        segment = self._first[rows] + entries - pattern.start[rows]
+        mirror = segment[pattern.transposed[1]]
+        upper, lower = nodes, len(self.values) - len(self.ends)
+        if transpose:
+            upper, lower = lower, upper
+        position = xp.where(entries > pattern.diagonal[rows], upper + segment, ~(lower + mirror))
+        own = xp.arange(nodes, dtype=np.int64)
+        position[pattern.diagonal] = ~own if transpose else own
+        return position
 
     def _blocks(self) -> Array:
         return self._diagonal[: self.rows.owned].copy()
 
-    def _triplets(self) -> Triplets:
-        xp, start, end = self.device.xp, self.ends[:, 0], self.ends[:, 1]
-        nodes = xp.arange(self.rows.local, dtype=np.int32)
-        return join_triplets(
-            xp,
-            block_triplets(xp, nodes, nodes, self._diagonal),
-            block_triplets(xp, start, end, self._upper),
-            block_triplets(xp, end, start, self._lower.transpose(0, 2, 1)),
-        )
+    def entries(self) -> SparseMatrix:
+        start = self._pattern.start[: self.rows.owned + 1]
+        position = self._positions(False)[: int(start[-1])]
+        flipped = position < 0
+        values = self.values[self.device.xp.where(flipped, ~position, position)]
+        values[flipped] = values[flipped].transpose(0, 2, 1)
+        rows = Compressed(start, self._pattern.columns[: len(position)], values)
+        return SparseMatrix(self.test, self.trial, rows, self.columns, self.symmetric, self.far)

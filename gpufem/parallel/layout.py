@@ -1,19 +1,19 @@
 """How a vector is spread over the ranks, and the exchange of its interface values."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufem.device import Array, Device, to_numpy
+from gpufem.device import Array, Device, to_numpy, types
 from gpufem.errors import check_choice
 from gpufem.parallel.comm import Comm
 from gpufem.parallel.world import library_takes_device_buffers
 
 _OPERATIONS = ("sum", "min", "max")  # in the order of kernels/halo.cu
-_C_TYPES = {"f8": "double", "f4": "float", "i8": "long long", "i4": "int", "b1": "bool"}
 
 
 class _Halo(NamedTuple):
@@ -48,20 +48,45 @@ class Layout:
         self.interior, self.local = interior, interior + len(keys)
         self.owned = owned = self.local - len(ghost_owners)
         self.block, self.lead = 1, 0
-        counts = comm.allgather(owned)
-        self.total, self.first = sum(counts), sum(counts[: comm.rank])
+        self.starts = np.cumsum([0, *comm.allgather(owned)])  # of each rank's global numbers
         own_keys, ghost_keys = keys[: owned - interior], keys[owned - interior :]
         order = np.argsort(own_keys)
         self.halos = []
         for tier in (slice(0, near), slice(near, len(ghost_keys))):
             askers, wanted = comm.route(ghost_owners[tier], ghost_keys[tier])
-            shared = device.asarray(
-                interior + order[np.searchsorted(own_keys, wanted, sorter=order)], np.int32
-            )
+            places = interior + order[np.searchsorted(own_keys, wanted, sorter=order)]
+            shared = _indices(device, places)
             runs = _runs(askers), _runs(ghost_owners[tier])
             self.halos.append(_Halo(owned + tier.start, tier.stop - tier.start, shared, *runs))
         self._staged = comm.size > 1 and device.own_memory and not _cuda_aware(comm, device)
         self._buffers: dict[Any, Any] = {}
+
+    @classmethod
+    def plain(cls, comm: Comm, device: Device, owned: int) -> "Layout":
+        """With no ghosts."""
+        none = np.zeros(0, np.int64)
+        return cls(comm, device, owned, none, none, 0)
+
+    def with_ghosts(self, numbers: np.ndarray) -> "Layout":
+        """The same owned items, and as ghosts those with these ascending global numbers."""
+        layout, owners = copy.copy(self), self.owners(numbers)
+        askers, wanted = self.comm.route(owners, numbers)
+        shared = _indices(self.device, wanted - self.first)
+        layout.halos = [_Halo(self.owned, len(numbers), shared, _runs(askers), _runs(owners))]
+        layout.local, layout.lead, layout._buffers = self.owned + len(numbers), 0, {}
+        return layout
+
+    def owners(self, numbers: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.starts, numbers, side="right") - 1
+
+    @property
+    def first(self) -> int:
+        """The global number of this rank's first item."""
+        return int(self.starts[self.comm.rank])
+
+    @property
+    def total(self) -> int:
+        return int(self.starts[-1])
 
     def blocked(self, block: int) -> "Layout":
         layout = copy.copy(self)
@@ -73,7 +98,7 @@ class Layout:
         layout = copy.copy(self)
         layout.lead = count * (self.comm.rank == 0)
         layout.owned, layout.local = self.owned + layout.lead, self.local + layout.lead
-        layout.total, layout.first = self.total + count, self.first + count - layout.lead
+        layout.starts = np.r_[0, self.starts[1:] + count]
         return layout
 
     @property
@@ -87,9 +112,17 @@ class Layout:
 
     def global_numbers(self) -> Array:
         """Each local item's place when the ranks' owned items are laid end to end."""
-        numbers = self.device.xp.arange(self.first, self.first + self.local, dtype=np.int64)
-        self.blocked(1).update(numbers)
-        return numbers
+        xp = self.device.xp
+        return self.ghosted(xp.arange(self.first, self.first + self.owned, dtype=np.int64))
+
+    def ghosted(self, rows: Array) -> Array:
+        """A row of any shape for each local item, from those of the owned ones."""
+        if self.comm.size == 1:
+            return rows
+        local = self.device.empty((self.local, *rows.shape[1:]), rows.dtype)
+        local[: self.owned] = rows
+        self.blocked(math.prod(rows.shape[1:])).update(local)
+        return local
 
     def update(self, array: Array) -> None:
         """Give all ghosts their owners' values."""
@@ -135,7 +168,7 @@ class Layout:
         )
 
     def _kernels(self, array: Array) -> Any:
-        return self.device.kernels("halo.cu", f"typedef {_C_TYPES[array.dtype.str[1:]]} Item;")
+        return self.device.kernels("halo.cu", types(Item=array.dtype))
 
     def _buffer(self, role: Any, size: int, dtype: Any, make: Callable[..., Array]) -> Array:
         if (role, size, dtype) not in self._buffers:
@@ -168,6 +201,11 @@ class Layout:
                 incoming.set(target)
 
         return finish
+
+
+def _indices(device: Device, places: np.ndarray) -> Array:
+    """A single rank has none, and uploads nothing."""
+    return device.asarray(places, np.int32) if len(places) else device.empty(0, np.int32)
 
 
 def _runs(ranks: np.ndarray) -> list[tuple[int, int, int]]:

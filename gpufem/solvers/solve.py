@@ -1,5 +1,6 @@
-"""Linear problems: assemble what has changed, and hand it to a Krylov solver."""
+"""Linear problems: assemble what has changed, and hand it to a solver."""
 
+from collections.abc import Callable
 from typing import Any
 
 import ufl
@@ -7,23 +8,29 @@ import ufl
 from gpufem.device import Array, memory_guard
 from gpufem.errors import Error, FormError
 from gpufem.fem import (
+    CompiledForm,
     Function,
     assemble_load,
     assemble_operator,
     bilinear_side,
+    compiled,
     condition_list,
     lifted,
 )
-from gpufem.linalg import LinearSolver, Operator, Options, Report, as_vector
+from gpufem.linalg import Operator, as_vector
+from gpufem.linalg.linear_solver import Report
+from gpufem.solvers.defaults import storage_for
+from gpufem.solvers.linear import Linear
+from gpufem.solvers.options import Options, parse
 
-_MOST_STORED = 60  # unknowns in a cell that sum-factorises; beyond, a matrix is the slower
+_ADVICE = "cg and bicgstab need less than gmres, and storage='matrix-free' the least."
 
 
 def solve(problem: Any, u: Any, bcs: Any = None, **options: Any) -> Report:
     """`solve(a == L, u, bcs)` for a Function u, or `solve(A, x, b)` for device arrays. Collective.
 
     What u holds is the first guess, and stays if the solve fails with a ConvergenceError.
-    Options: solver, preconditioner, storage, engine, rtol, atol, max_iterations.
+    docs/solvers.md lists the options.
     """
     return Solver(problem, u, bcs, **options).solve()
 
@@ -32,15 +39,16 @@ class Solver:
     """Takes the arguments of `solve`, and solves again at each call of `.solve()`.
 
     It keeps its memory, and also its matrix and preconditioner while they cannot have changed.
+    Printing it sets it up, on all ranks, and shows its tree.
     """
 
     def __init__(self, problem: Any, u: Any, bcs: Any = None, **options: Any) -> None:
         if isinstance(problem, Operator):
             bcs = options.pop("b", bcs)
-        self._options = Options.parse(options)
+        self._options = parse(options)
         self._system: _Equation | _Arrays
         if isinstance(problem, ufl.equation.Equation):
-            self._system = _Equation(problem, u, bcs, self._options.storage)
+            self._system = _Equation(problem, u, bcs, self._options)
         elif isinstance(problem, Operator):
             self._system = _Arrays(problem, u, bcs, self._options.storage)
         else:
@@ -48,48 +56,75 @@ class Solver:
                 f"solve takes an equation a == L, or an operator from assemble, not a "
                 f"{type(problem).__name__}."
             )
-        self._solver: LinearSolver | None = None
+        self._linear: Linear | None = None
+        self._preconditioning: Callable[[], Operator | None] = lambda: None
+
+    def _operators(self) -> tuple[Linear, Operator, Operator | None]:
+        A = self._system.operator()
+        if self._linear is None:
+            self._preconditioning = preconditioning_operator(A, self._options)
+            self._linear = Linear(A, self._options)
+        return self._linear, A, self._preconditioning()
 
     def solve(self) -> Report:
         """Solve with the present coefficients, constants and boundary values. Collective."""
-        advice = "cg and bicgstab need less than gmres, and storage='matrix-free' the least."
-        with memory_guard("solving", advice):
-            A, b = self._system.update()
-            u = self._system.unknown
+        with memory_guard("solving", _ADVICE):
+            b, (linear, A, P), u = self._system.load(), self._operators(), self._system.unknown
             x = u.array if isinstance(u, Function) else u
-            self._solver = self._solver or LinearSolver(A, self._options)
-            report = self._solver.solve(x, as_vector(A.device, lifted(A, b), A.rows.size, "b"))
+            report = linear.solve(x, as_vector(A.device, lifted(A, b), A.rows.size, "b"), P)
             if isinstance(u, Function):
                 u.array = x  # which is a copy if u is a part of another function
         return report
 
+    def __str__(self) -> str:
+        if self._linear is not None and self._linear.solver is not None:
+            return "\n".join(self._linear.solver.tree())
+        with memory_guard("solving", _ADVICE):
+            linear, _, P = self._operators()
+            return "\n".join(linear.prepare(P).tree())
+
+
+class Assembled:
+    """Call it for a form's operator, which is refilled only if it may have changed."""
+
+    def __init__(self, form: CompiledForm, bcs: Any, storage: str) -> None:
+        self._form, self._bcs, self._storage = form, bcs, storage
+        self._A: Any = None
+        self._state: Any = None
+
+    def __call__(self) -> Operator:
+        mesh, inputs = self._form.mesh, self._form.inputs()
+        state = [mesh.version, *(constant.value.tolist() for constant in inputs.constants)]
+        # A Function's array may have been written to, so it is compared with the operator's copy.
+        if mesh.comm.any(state != self._state or self._A.origin.inputs.outdated()):
+            self._state = None
+            self._A = assemble_operator(self._form, self._bcs, self._storage, self._A)
+            self._state = state
+        return self._A
+
+
+def preconditioning_operator(A: Operator, options: Options) -> Callable[[], Operator | None]:
+    given = options.preconditioner_form
+    if not isinstance(given, ufl.Form):
+        return lambda: given
+    if (form := compiled(given)).rank != 2:
+        raise FormError("The preconditioner_form must hold a test and a trial function.")
+    return Assembled(form, A.origin.bcs if A.origin else (), storage_for(form.spaces[0]))
+
 
 class _Equation:
-    def __init__(self, equation: Any, u: Any, bcs: Any, storage: str | None) -> None:
-        self._a, self._space = bilinear_side(equation)
-        if not isinstance(u, Function) or u.space.unknowns != self._a.spaces[1].unknowns:
+    def __init__(self, equation: Any, u: Any, bcs: Any, options: Options) -> None:
+        a, self._space = bilinear_side(equation)
+        if not isinstance(u, Function) or u.space.unknowns != a.spaces[1].unknowns:
             raise FormError("The unknown must be a Function in the trial function's space.")
         self._L, self.unknown, self._bcs = equation.rhs, u, condition_list(bcs)
-        basis, simplex = self._space.basis, self._space.mesh.reference.simplex
-        large = not simplex and basis.size * basis.block > _MOST_STORED and len(basis.leaves) == 1
-        self._storage = storage or ("matrix-free" if large else "csr")
-        self._A: Any = None
-        self._assembled_with: Any = None
+        storage = storage_for(self._space)
+        if options.preconditioner and options.preconditioner.type.startswith("element"):
+            storage = "ebe"
+        self.operator = Assembled(a, self._bcs, options.storage or storage)
 
-    def update(self) -> tuple[Operator, Array]:
-        b = assemble_load(self._L, self._space, self._bcs, None)
-        inputs = self._a.inputs()
-        # A Function's array may have been written to, and nothing would show it.
-        state = (
-            None
-            if inputs.functions
-            else [self._a.mesh.version, *(c.value.tolist() for c in inputs.constants)]
-        )
-        if self._a.mesh.comm.any(state is None or state != self._assembled_with):
-            self._assembled_with = None
-            self._A = assemble_operator(self._a, self._bcs, self._storage, self._A)
-            self._assembled_with = state
-        return self._A, b
+    def load(self) -> Array:
+        return assemble_load(self._L, self._space, self._bcs, None)
 
 
 class _Arrays:
@@ -106,5 +141,8 @@ class _Arrays:
             if x.dtype != A.dtype:
                 raise Error(f"x must hold {A.dtype} to take the solution, not {x.dtype}.")
 
-    def update(self) -> tuple[Operator, Array]:
-        return self._A, self._b.array if isinstance(self._b, Function) else self._b
+    def operator(self) -> Operator:
+        return self._A
+
+    def load(self) -> Array:
+        return self._b.array if isinstance(self._b, Function) else self._b

@@ -208,6 +208,7 @@ def test_point_loads_anywhere():
         mesh.dirac([[0.5, 1.5]])
 
 
+@pytest.mark.once
 def test_a_runaway_degree_is_capped():
     mesh = gf.unit_interval(2)
     w = gf.Function(gf.FunctionSpace(mesh, "Lagrange", 2)).interpolate(lambda x: x[0])

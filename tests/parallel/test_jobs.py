@@ -13,6 +13,7 @@ pytestmark = pytest.mark.one_rank
 REPRODUCIBLE = """
 import hashlib, json, os
 from ufl import ds, dx, grad, inner
+gf.linalg.aggregates._LEAST_ON_A_RANK = 50
 if "SEED" in os.environ:
     from tests import virtual_gpu
     virtual_gpu.seed(int(os.environ["SEED"]))
@@ -42,12 +43,16 @@ for case, mesh, degree, shape in [
         A = gf.assemble(a, bc, storage)
         products = A @ w.array, A.T @ w.array, A.diagonal()
         record(f"{case} {storage}", [by_place(y) for y in products])
-    solves = [("gmres", "ebe"), ("bicgstab", "csr")] if shape else [("cg", "segment")]
-    for solver, storage in solves:
+    amg = {"type": "amg", "coarse_size": 8}
+    solves = [("cg", "segment", "jacobi"), ("cr", "ebe", amg), ("minres", "ebe", "element-crout")]
+    if shape:
+        solves = [("gmres", "ebe", None), ("bicgstab", "csr", {"type": "gmg", "coarse": amg})]
+    for solver, storage, preconditioner in solves:
         x = gf.Function(V, name="x")
         if shape:  # too hard for a restarted method otherwise
             k.interpolate(lambda x: 1 + noise(x))
-        report = gf.solve(a == L, x, bc, solver=solver, storage=storage, rtol=1e-9)
+        options = {"solver": solver, "storage": storage, "preconditioner": preconditioner}
+        report = gf.solve(a == L, x, bc, rtol=1e-9, **options)
         record(f"{case} {solver}", [*by_place(x.array).flat, *report.residuals, report.iterations])
     record(f"{case} points", x.at(nodes(V)[order][::7]))
     gf.write(os.environ["FILE"], x)
@@ -83,7 +88,7 @@ def test_reproducible_mode_gives_the_same_bits(device_name, tmp_path):
         return json.loads(output.splitlines()[-1])
 
     expected = digests(None, GPUFEM_THREADS=1)
-    assert len(expected) == 21
+    assert len(expected) == 23
     runs = [(2, {}), (3, {"GPUFEM_THREADS": 2}), (5, {}), (None, {"GPUFEM_THREADS": 3})]
     if device_name == "emulated":
         runs = [(None, {"SEED": 1}), (2, {"SEED": 2, "GPUFEM_CUDA_AWARE_MPI": 1}), (3, {"SEED": 3})]

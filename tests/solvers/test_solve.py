@@ -17,7 +17,11 @@ from tests.support import (
     scattered,
 )
 
-NATIVE = [("native", solver) for solver in ("cg", "bicgstab", "gmres")]
+SYMMETRIC = ("cg", "cr", "minres")
+NATIVE = [
+    ("native", solver)
+    for solver in (*SYMMETRIC, "bicgstab", "cgs", "gmres", "fgmres", "cgnr", "cgne")
+]
 METHODS = NATIVE + [
     pytest.param("cupyx", solver, marks=pytest.mark.one_rank)
     for solver in ("cg", "bicgstab", "gmres", "cgs", "minres")
@@ -38,7 +42,7 @@ def left(x):
 @pytest.mark.parametrize("preconditioner", ["none", "jacobi", "block-jacobi"])
 def test_methods_agree_with_a_dense_solve(engine, solver, preconditioner):
     V, u, v = setting(rough_mesh("triangle", 4), (2,))
-    skew = 0 if solver in ("cg", "minres") else u[0].dx(1) * v[1]
+    skew = 0 if solver in SYMMETRIC else u[0].dx(1) * v[1]
     a = (inner(sym(grad(u)), sym(grad(v))) + skew) * dx
     A, b = gf.assemble(a == v[0] * dx, gf.DirichletBC(V, (0.1, 0.2), left))
     x = gf.Function(V)
@@ -218,7 +222,7 @@ def test_bad_calls(comm):
         ({"precondtioner": "jacobi"}, "Did you mean 'preconditioner'"),
         ({"solver": "CG!"}, "Unknown solver"),
         ({"storage": "coo"}, "Unknown storage"),
-        ({"solver": "minres", "engine": "native"}, "no minres"),
+        ({"solver": "cr", "engine": "cupyx"}, "no cr|several ranks"),
         ({"rtol": -1}, "rtol"),
         ({"max_iterations": 2.5}, "max_iterations"),
         *([({"engine": "cupyx"}, "several ranks")] * (comm.size > 1)),

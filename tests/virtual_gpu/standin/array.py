@@ -120,6 +120,7 @@ class ndarray:
     mT = property(lambda self: wrap(self._host.mT, (self,)))
     real = property(lambda self: wrap(self._host.real, (self,)))
     imag = property(lambda self: wrap(self._host.imag, (self,)))
+    _f_contiguous = property(lambda self: self._host.flags.f_contiguous)  # cupyx's solvers ask
     device = property(lambda self: Device(0))
     data = property(lambda self: SimpleNamespace(ptr=self._address(), device_id=0))
 

@@ -8,18 +8,20 @@ from types import ModuleType
 from types import SimpleNamespace as Namespace
 
 import numpy as np
+from scipy.sparse.linalg import spsolve_triangular
 
 from .. import accounting, real
-from .array import ndarray
+from .array import computed, ndarray
 from .ufuncs import apply
 
 _PACKAGE = "cupyx.scipy.sparse.linalg"
 _EXPORTS = {
     "_interface": ("LinearOperator", "aslinearoperator"),
     "_iterative": ("cg", "gmres", "cgs", "bicgstab"),
-    "_solve": ("minres",),
+    "_solve": ("minres", "SuperLU"),
 }
 _OP_N, _OP_C = 0, 2
+_CUDA = Namespace(is_hip=False)
 
 
 def _nrm2(x, out=None):
@@ -42,6 +44,12 @@ def _gemv(dtype, handle, op, m, n, alpha, a, lda, x, incx, beta, y, incy):
     accounting.operated(())
 
 
+def _spsm(a, b, lower, transa):
+    """cuSPARSE's triangular solve."""
+    matrix = a._scipy() if transa == "N" else a._scipy().T.tocsr()
+    return computed(spsolve_triangular(matrix, b._host, lower == (transa == "N")), [b])
+
+
 def _private_imports(cupy):
     """What the solvers' files import from CuPy's internals, which the product may not."""
     dtypes = {"s": "f", "d": "d", "c": "F", "z": "D"}
@@ -50,10 +58,10 @@ def _private_imports(cupy):
     return {
         "cupy": Namespace(cublas=Namespace(dotc=cupy.vdot, nrm2=_nrm2)),
         "cupy._core": Namespace(core=Namespace(ndarray=ndarray), _dtype=None),
-        "cupy.cuda": Namespace(device=Namespace(get_cublas_handle=lambda: 0), runtime=None),
+        "cupy.cuda": Namespace(device=Namespace(get_cublas_handle=lambda: 0), runtime=_CUDA),
         "cupy.linalg": Namespace(_util=None),
         "cupy_backends.cuda.libs": Namespace(cublas=cublas, cusparse=None),
-        "cupyx": Namespace(cusparse=None),
+        "cupyx": Namespace(cusparse=Namespace(check_availability=lambda name: True, spsm=_spsm)),
         # Denying that a matrix is CSR sends its products through `dot`, not cuSPARSE.
         "cupyx.scipy.sparse": Namespace(_csr=Namespace(_is_csr=lambda matrix: False)),
         _PACKAGE: Namespace(),
