@@ -16,8 +16,9 @@ from gpufem.fem import (
     nitsche,
     set_heights,
 )
-from gpufem.io import read_mesh, write
+from gpufem.io import TimeSeries, read_fields, read_mesh, write
 from gpufem.mesh import Mesh, Region, box, rectangle, unit_cube, unit_interval, unit_square
+from gpufem.plot import plot
 from gpufem.settings import configure
 from gpufem.solvers import *  # noqa: F403
 
@@ -33,6 +34,7 @@ __all__ = [
     "Mesh",
     "MeshError",
     "Region",
+    "TimeSeries",
     "assemble",
     "box",
     "configure",
@@ -41,6 +43,8 @@ __all__ = [
     "mixed_space",
     "move",
     "nitsche",
+    "plot",
+    "read_fields",
     "read_mesh",
     "rectangle",
     "set_heights",

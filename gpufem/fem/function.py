@@ -24,6 +24,12 @@ from gpufem.mesh import Location, checked_points
 class Function(Field):
     """A member of a space, zero at first."""
 
+    def __repr__(self) -> str:
+        return f"<function {self.name!r} in the {repr(self.space)[1:]}"
+
+    def _ufl_compute_hash_(self) -> int:
+        return hash(self.count())  # UFL would hash the repr, and the name may change
+
     def interpolate(self, value: Any, region: Any = None, outside: str | None = None) -> Function:
         """Take a value's unknowns, in a region or everywhere, and return this function. Collective.
 

@@ -9,7 +9,7 @@ from typing import Any
 import basix.ufl
 import ufl
 
-from gpufem.compiler import Global, Mixed, basis_of, number_element
+from gpufem.compiler import Global, Lagrange, Mixed, basis_of, number_element
 from gpufem.device import Array, memory_guard
 from gpufem.errors import FormError, MeshError
 from gpufem.fem.families import named_element
@@ -46,6 +46,13 @@ class FunctionSpace(ufl.FunctionSpace):
         self.dim: int = self.layout.total * self.basis.block
         self._parent: tuple[FunctionSpace, int] | None = None
         self._subs: dict[int, FunctionSpace] = {}
+
+    def __repr__(self) -> str:
+        return f"<space {self.element_name} of {self.dim:,} unknowns on the {str(self.mesh)[1:]}"
+
+    @cached_property
+    def element_name(self) -> str:
+        return _name(self.ufl_element())
 
     @property
     def whole(self) -> FunctionSpace:
@@ -122,6 +129,17 @@ class FunctionSpace(ufl.FunctionSpace):
         if self is ancestor or self._parent is None:
             return unknowns
         return self._parent[0].in_space(ancestor, self.in_parent[unknowns])
+
+
+def _name(element: Any) -> str:
+    if element.is_mixed:
+        return f"[{', '.join(map(_name, element.sub_elements))}]"
+    if element.sub_elements:
+        return f"{_name(element.sub_elements[0])} {element.reference_value_shape}"
+    basis = basis_of(element)
+    if isinstance(basis, Lagrange):
+        return f"{'DG' if basis.broken else 'Lagrange'} {basis.degree}"
+    return "Real" if isinstance(basis, Global) else f"{element.family_name} {element.degree}"
 
 
 def mixed_space(*spaces: FunctionSpace) -> FunctionSpace:

@@ -1,6 +1,6 @@
 """Functions as values at the points and cells of one grid, in the user's numbering."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import basix
@@ -8,27 +8,99 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from gpufem.compiler import AtPoints, Lagrange
-from gpufem.device import Array, to_numpy
+from gpufem.compiler import AtPoints
+from gpufem.device import to_numpy
 from gpufem.fem import Function, FunctionSpace, Interpolant
+from gpufem.io.cells import subcells
+from gpufem.io.ranks import gathered
 from gpufem.mesh import Mesh, lattice, node_coordinates
-from gpufem.parallel import global_places
+from gpufem.parallel import Comm, global_places
 
 
 @dataclass
 class Grid:
-    """This rank's share, on the host. The places say where each point and cell goes in a file."""
+    """Cells with an even lattice of points each, on the host."""
 
+    cell: str
     degree: int
+    discontinuous: bool  # whether each cell has points of its own
     points: np.ndarray
-    point_places: np.ndarray
-    cells: np.ndarray  # the places of their points, in VTK's order
-    cell_places: np.ndarray
+    cells: np.ndarray  # their points, in the order of `lattice`
     point_data: dict[str, np.ndarray]
     cell_data: dict[str, np.ndarray]
 
+    def straight(self) -> "Grid":
+        """Of degree 1, with the same values at the same points, for formats that know no more."""
+        parts = subcells(self.cell, self.degree)
+        cell_data = {name: np.repeat(v, len(parts), axis=0) for name, v in self.cell_data.items()}
+        cells = self.cells[:, parts].reshape(-1, parts.shape[1])
+        grid = replace(self, degree=1, cells=cells, cell_data=cell_data)
+        return grid.exploded() if self.discontinuous else grid
 
-def common_grid(mesh: Mesh, functions: list[Function]) -> Grid:
+    def with_point_data_only(self) -> "Grid":
+        if not self.cell_data:
+            return self
+        grid, size = self.exploded(), self.cells.shape[1]
+        spread = {name: np.repeat(values, size, axis=0) for name, values in self.cell_data.items()}
+        return replace(grid, point_data=grid.point_data | spread, cell_data={})
+
+    def exploded(self) -> "Grid":
+        used = self.cells.ravel()
+        return replace(
+            self,
+            discontinuous=True,
+            points=self.points[used],
+            cells=np.arange(len(used)).reshape(self.cells.shape),
+            point_data={name: values[used] for name, values in self.point_data.items()},
+        )
+
+
+@dataclass
+class Share(Grid):
+    """One rank's. The places say where its points and cells go, and its cells list places."""
+
+    point_places: np.ndarray
+    cell_places: np.ndarray
+
+    def whole(self, comm: Comm) -> Grid:
+        """On rank 0; the others get an empty one. Collective."""
+
+        def each(data: dict[str, np.ndarray], places: np.ndarray) -> dict[str, np.ndarray]:
+            return {name: gathered(comm, places, values)[1] for name, values in data.items()}
+
+        return Grid(
+            self.cell,
+            self.degree,
+            self.discontinuous,
+            gathered(comm, self.point_places, self.points)[1],
+            gathered(comm, self.cell_places, self.cells)[1],
+            each(self.point_data, self.point_places),
+            each(self.cell_data, self.cell_places),
+        )
+
+
+def lattice_space(
+    mesh: Mesh, degree: int, discontinuous: bool, shape: tuple[int, ...] = ()
+) -> FunctionSpace:
+    """Collective. Up to degree 2 it is the space that users get by name."""
+    variant = basix.LagrangeVariant.equispaced
+    if degree <= 2:
+        return FunctionSpace(mesh, "DG" if discontinuous else "Lagrange", degree, shape)
+    cell = mesh.reference.name
+    element = basix.ufl.element(
+        "P", cell, degree, variant, discontinuous=discontinuous, shape=shape or None
+    )
+    return FunctionSpace(mesh, element)
+
+
+def lattice_nodes(mesh: Mesh, basis: Any) -> np.ndarray:
+    """For each `turn`, a cell's nodes in the order of the lattice on the cell as it was given."""
+    reference = mesh.reference
+    points = lattice(reference.name, basis.degree) / basis.degree
+    return reference.given_nodes(basis)[:, reference.nodes_at(basis, points)]
+
+
+def common_grid(mesh: Mesh, functions: list[Function]) -> Share:
     """The coarsest even lattice that holds all the functions exactly. Collective."""
     leaves = {f: f.space.basis.leaves[0] for f in functions}
     nodal = [leaf for leaf in leaves.values() if leaf.degree > 0 or isinstance(leaf, AtPoints)]
@@ -37,21 +109,14 @@ def common_grid(mesh: Mesh, functions: list[Function]) -> Grid:
     smooth = all(f.ufl_element() in ufl.H1 for f in functions if leaves[f] in nodal)
     discontinuous = mesh.is_periodic or not smooth
 
-    def space(shape: tuple[int, ...]) -> FunctionSpace:
-        variant = basix.LagrangeVariant.equispaced
-        cell = mesh.reference.name
-        element = basix.ufl.element(
-            "P", cell, degree, variant, discontinuous=discontinuous, shape=shape or None
-        )
-        return FunctionSpace(mesh, element)
-
-    lattice_space = space(())
-    numbering, layout, owned = lattice_space.numbering, lattice_space.layout, mesh.owned_cells
+    space = lattice_space(mesh, degree, discontinuous)
+    numbering, layout, owned = space.numbering, space.layout, mesh.owned_cells
     point_places = global_places(mesh.comm, to_numpy(numbering.global_ids(mesh)[: layout.owned]))
     places = mesh.device.empty(layout.local, np.int64)
     places[: layout.owned] = mesh.device.asarray(point_places)
     layout.update(places)
-    cells = to_numpy(places[_in_vtk_order(mesh, lattice_space)])
+    local = mesh.device.asarray(lattice_nodes(mesh, space.basis), np.int16)[mesh.turn[:owned]]
+    cells = to_numpy(places[mesh.device.xp.take_along_axis(numbering.nodes[:owned], local, axis=1)])
 
     point_data, cell_data = {}, {}
     for f in functions:
@@ -60,23 +125,20 @@ def common_grid(mesh: Mesh, functions: list[Function]) -> Grid:
             values = Interpolant(cellwise, f).unchecked()[cellwise.numbering.nodes[:owned, 0]]
             cell_data[f.name] = to_numpy(values).reshape(-1, *f.ufl_shape)
         else:
-            values = Interpolant(space(f.ufl_shape), f).unchecked()
+            values = Interpolant(
+                lattice_space(mesh, degree, discontinuous, f.ufl_shape), f
+            ).unchecked()
             point_data[f.name] = to_numpy(values).reshape(-1, *f.ufl_shape)
     points = to_numpy(node_coordinates(mesh, numbering, slice(layout.owned)))
     cell_places = global_places(mesh.comm, to_numpy(mesh.cell_ids[:owned]))
-    return Grid(degree, points, point_places, cells, cell_places, point_data, cell_data)
-
-
-def _in_vtk_order(mesh: Mesh, space: FunctionSpace) -> Array:
-    """The owned cells' nodes, with the cells' vertices in the order that the user gave."""
-    reference, owned, basis = mesh.reference, mesh.owned_cells, space.basis.leaves[0]
-    assert isinstance(basis, Lagrange)
-    points = lattice(reference.name, basis.degree) / basis.degree
-    if reference.name == "prism" and basis.degree == 1:  # VTK's linear one is the mirror image
-        points = points[:, [1, 0, 2]]
-    tables = mesh.device.asarray(
-        reference.given_nodes(basis)[:, reference.nodes_at(basis, points)], np.int16
-    )
-    return mesh.device.xp.take_along_axis(
-        space.numbering.nodes[:owned], tables[mesh.turn[:owned]], axis=1
+    return Share(
+        mesh.reference.name,
+        degree,
+        discontinuous,
+        points,
+        cells,
+        point_data,
+        cell_data,
+        point_places,
+        cell_places,
     )

@@ -1,6 +1,6 @@
 """Topology, geometry, regions, partitioning, refinement and point location."""
 
-from gpufem.mesh.arrays import checked_points
+from gpufem.mesh.arrays import NUMBERED, Tags, checked_points
 from gpufem.mesh.checks import describe
 from gpufem.mesh.derived import extruded
 from gpufem.mesh.generators import box, rectangle, unit_cube, unit_interval, unit_square
@@ -10,11 +10,14 @@ from gpufem.mesh.measures import Domain, domain_of
 from gpufem.mesh.mesh import Mesh
 from gpufem.mesh.node_order import lattice
 from gpufem.mesh.numbering import Numbering, geometry_weights, node_coordinates, positions
+from gpufem.mesh.partition import distribute
 from gpufem.mesh.piece import check_index_limit
-from gpufem.mesh.reference import padded
-from gpufem.mesh.regions import Region, Selection
+from gpufem.mesh.reference import padded, reference_cell
+from gpufem.mesh.regions import BOUNDARY, Region, Selection
 
 __all__ = [
+    "BOUNDARY",
+    "NUMBERED",
     "Domain",
     "Items",
     "Location",
@@ -22,10 +25,12 @@ __all__ = [
     "Numbering",
     "Region",
     "Selection",
+    "Tags",
     "box",
     "check_index_limit",
     "checked_points",
     "describe",
+    "distribute",
     "domain_of",
     "extruded",
     "geometry_weights",
@@ -34,6 +39,7 @@ __all__ = [
     "padded",
     "positions",
     "rectangle",
+    "reference_cell",
     "unit_cube",
     "unit_interval",
     "unit_square",

@@ -17,6 +17,7 @@ from gpufem.parallel import Comm
 Key = str | int
 # Each group's entities of one dimension, as rows of global vertex numbers.
 Tags = dict[tuple[Key, int], np.ndarray]
+NUMBERED = -1  # in place of a dimension: a group of cells, listed by their own global numbers
 
 
 def _host(values: Any, what: str, kinds: str, wanted: str) -> np.ndarray:
@@ -75,7 +76,7 @@ def checked_arrays(
 def checked_tags(regions: Any, cells: np.ndarray, num_points: int, cell: ReferenceCell) -> Tags:
     """`regions` is a mapping or a list of pairs; a key may come once for each dimension."""
     widths = [entities.shape[1] for entities in cell.entities]
-    tags: Tags = {}
+    parts: dict[tuple[Key, int], list[np.ndarray]] = {}
     for key, given in regions.items() if isinstance(regions, Mapping) else regions or ():
         if not isinstance(key, str | Integral) or key == "on_boundary":
             raise MeshError(
@@ -84,18 +85,19 @@ def checked_tags(regions: Any, cells: np.ndarray, num_points: int, cell: Referen
         rows = _host(given, f"entities of the region {key!r}", "iu", "integers").astype(np.int64)
         if rows.ndim == 1:
             _check_range(rows, len(cells), f"In the region {key!r}, entry", "cell")
-            rows = cells[rows].astype(np.int64)
-        if cell.name == "prism" and rows.ndim == 2 and rows.shape[1] == 3:
-            rows = rows[:, [0, 1, 2, 2]]
-        if rows.ndim != 2 or rows.shape[1] not in widths:
-            raise MeshError(
-                f"The region {key!r} must list cell numbers, or rows of {widths} points, but has "
-                f"the shape {rows.shape}."
-            )
-        _check_range(rows, num_points, f"In the region {key!r}, entity", "point")
-        full = key if isinstance(key, str) else int(key), widths.index(rows.shape[1])
-        tags[full] = np.concatenate([tags[full], rows]) if full in tags else rows
-    return tags
+            dim = NUMBERED
+        else:
+            if cell.name == "prism" and rows.shape[1:] == (3,):
+                rows = rows[:, [0, 1, 2, 2]]
+            if rows.ndim != 2 or rows.shape[1] not in widths:
+                raise MeshError(
+                    f"The region {key!r} must list cell numbers, or rows of {widths} points, but "
+                    f"has the shape {rows.shape}."
+                )
+            _check_range(rows, num_points, f"In the region {key!r}, entity", "point")
+            dim = widths.index(rows.shape[1])
+        parts.setdefault((key if isinstance(key, str) else int(key), dim), []).append(rows)
+    return {full: np.concatenate(rows) for full, rows in parts.items()}
 
 
 def checked_points(comm: Comm, given: Any, dim: int) -> tuple[np.ndarray, tuple[int, ...]]:

@@ -111,6 +111,17 @@ class Mesh(ufl.Mesh):
         sizes = f"{self.num_cells:,} cells and {self.num_vertices:,} vertices"
         return f"<{self.reference.name} mesh of {sizes}>"
 
+    def __repr__(self) -> str:
+        shape = "periodic" if self.is_periodic else "curved" * (self.geometry is not self.vertices)
+        keys = [repr(key) for key in self.regions if key != BOUNDARY]
+        listed = ", ".join(keys[:12]) + f" and {len(keys) - 12} more" * (len(keys) > 12)
+        facts = [
+            f"{str(self)[1:-1]} in {self.geometric_dimension}D",
+            shape,
+            f"on {self.device.name}",
+        ]
+        return f"<{', '.join(filter(None, facts))}{f'; regions {listed}' * bool(keys)}>"
+
     # ---- Measures. They take UFL's options, such as `degree`.
 
     def dx(self, region: Any = None, **options: Any) -> Any:

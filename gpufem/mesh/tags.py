@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpufem.device import Array, to_numpy
 from gpufem.errors import MeshError
-from gpufem.mesh.arrays import Key, Tags
+from gpufem.mesh.arrays import NUMBERED, Key, Tags
 from gpufem.mesh.topology import EntityTable
 from gpufem.parallel import Directory
 
@@ -28,7 +29,7 @@ def find_tagged(mesh: Mesh, tags: Tags, strict: bool) -> dict[Key, dict[int, Arr
         return groups
     ids = to_numpy(mesh.vertex_ids)
     directory, order = Directory(comm, ids), np.argsort(ids)
-    for dim in sorted({dim for _, dim in keys}):
+    for dim in sorted({dim for _, dim in keys} - {NUMBERED}):
         own = [key for key in keys if key[1] == dim]
         nothing = np.zeros((0, mesh.reference.entities[dim].shape[1]), np.int64)
         listed = [tags.get(key, nothing) for key in own]
@@ -53,4 +54,24 @@ def find_tagged(mesh: Mesh, tags: Tags, strict: bool) -> dict[Key, dict[int, Arr
                 )
             if strict or comm.any(seen[number]):
                 groups[key][dim] = xp.unique(device.asarray(found[group == number]))
+    if numbered := [key for key in keys if key[1] == NUMBERED]:
+        listed = [tags.get(key, np.zeros(0, np.int64)) for key in numbered]
+        for (key, _), cells in zip(numbered, _local_cells(mesh, listed), strict=True):
+            if mesh.reference.dim in groups[key]:
+                cells = np.union1d(cells, to_numpy(groups[key][mesh.reference.dim]))
+            groups[key][mesh.reference.dim] = device.asarray(cells, np.int32)
     return {key: group for key, group in groups.items() if group}
+
+
+def _local_cells(mesh: Mesh, listed: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """For each list of global cell numbers, those cells that this rank has. Collective."""
+    ids, rank = to_numpy(mesh.cell_ids), to_numpy(mesh.cell_rank)
+    by_id = np.empty_like(rank)
+    by_id[rank] = np.arange(len(rank))
+    ascending = ids[by_id]
+    directory = Directory(mesh.comm, ascending) if mesh.comm.size > 1 else None
+    for numbers in listed:
+        if directory is not None:
+            (numbers,) = directory.deliver(numbers, numbers)
+        cells = np.sort(by_id[np.searchsorted(ascending, numbers)])
+        yield cells[np.diff(cells, prepend=-1) > 0]

@@ -1,59 +1,42 @@
 """VTK's XML format for unstructured grids, as one file from any number of ranks."""
 
 import base64
-import math
-import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from gpufem.errors import Error
 from gpufem.io.atomic import replacing
-from gpufem.io.grid import Grid
+from gpufem.io.grid import Share
+from gpufem.io.vtk_cells import CELL_TYPES, in_three_dimensions, mirrored
 from gpufem.mesh import Mesh
 from gpufem.parallel import in_order
 
-_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _KINDS = {"f": "Float", "i": "Int", "u": "UInt"}
 _CHUNK = 2**20
-# For degree 1, degree 2, and any higher one.
-_CELL_TYPES = {
-    "interval": (3, 21, 68),
-    "triangle": (5, 22, 69),
-    "quadrilateral": (9, 28, 70),
-    "tetrahedron": (10, 24, 71),
-    "hexahedron": (12, 29, 72),
-    "prism": (13, 32, 73),
-}
 
 
-def write_vtu(path: Path, mesh: Mesh, grid: Grid) -> None:
+def write_vtu(path: Path, mesh: Mesh, grid: Share) -> None:
     """Not through meshio, which needs the whole grid on one rank and does not escape names."""
     comm, size = mesh.comm, grid.cells.shape[1]
-    for name in (*grid.point_data, *grid.cell_data):
-        if _NOT_XML.search(name):
-            raise Error(f"The name {name!r} holds a control character, which XML cannot store.")
     points, cells = comm.reduce(len(grid.points)), mesh.num_cells
     index = np.dtype(np.int32 if cells * size < 2**31 else np.int64)
     spans = [(start, min(start + _CHUNK, cells)) for start in range(0, cells, _CHUNK)]
-    kind = _CELL_TYPES[mesh.reference.name][min(grid.degree, 3) - 1]
+    kind = CELL_TYPES[mesh.reference.name][min(grid.degree, 3) - 1]
 
     with replacing(comm, path) as append:
 
         def field(name: str, values: np.ndarray, places: np.ndarray, count: int) -> None:
-            values = _padded(values, mesh.geometric_dimension)
-            width = math.prod(values.shape[1:])
-            _array(append, name, values.dtype, count, width, in_order(comm, places, values))
+            rows = in_three_dimensions(values, mesh.geometric_dimension)
+            _array(append, name, rows.dtype, count, rows.shape[1], in_order(comm, places, rows))
 
         append(
             '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" '
             'version="1.0" byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
             f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n<Points>\n'.encode()
         )
-        padding = (0, 0), (0, 3 - grid.points.shape[1])
-        field("Points", np.pad(grid.points, padding), grid.point_places, points)
+        field("Points", grid.points, grid.point_places, points)
         append(b"</Points>\n<Cells>\n")
         _array(
             append,
@@ -61,7 +44,7 @@ def write_vtu(path: Path, mesh: Mesh, grid: Grid) -> None:
             index,
             cells * size,
             1,
-            in_order(comm, grid.cell_places, grid.cells),
+            in_order(comm, grid.cell_places, mirrored(grid.cell, grid.cells)),
         )
         _array(
             append, "offsets", index, cells, 1, (np.arange(a + 1, b + 1) * size for a, b in spans)
@@ -76,13 +59,6 @@ def write_vtu(path: Path, mesh: Mesh, grid: Grid) -> None:
         for name, values in grid.cell_data.items():
             field(name, values, grid.cell_places, cells)
         append(b"</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
-
-
-def _padded(values: np.ndarray, dim: int) -> np.ndarray:
-    """ParaView knows vectors and tensors in three dimensions only."""
-    if values.shape[1:] not in ((dim,), (dim, dim)):
-        return values
-    return np.pad(values, [(0, 0)] + [(0, 3 - dim)] * (values.ndim - 1))
 
 
 def _array(

@@ -1,0 +1,5 @@
+import sys
+
+from gpufem.cli import main
+
+sys.exit(main())

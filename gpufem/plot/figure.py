@@ -1,0 +1,159 @@
+"""Gather what is to be seen on rank 0, and show or save its picture."""
+
+import io
+import os
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from gpufem.device import memory_guard
+from gpufem.errors import Error, check_choice
+from gpufem.fem import Function
+from gpufem.io import atomic
+from gpufem.io.grid import Grid, common_grid
+from gpufem.io.ranks import on_rank_0
+from gpufem.mesh import BOUNDARY, Mesh
+from gpufem.plot.patches import Patches, patches
+from gpufem.progress import progress
+
+_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".webp", ".tif", ".tiff")
+
+
+def plot(
+    what: Mesh | Function,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    regions: Any = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draw a mesh or a function: into a file, on your `ax`, or else on the screen. Collective.
+
+    `regions` is True for all of a mesh's, or some names and numbers. `style`, such as `cmap` or
+    `vmin`, goes to Matplotlib. Returns the axes on rank 0, and None on the others.
+    """
+    if not isinstance(what, Mesh | Function):
+        raise Error(
+            "plot takes a Mesh or a Function. Interpolate an expression into a Function first."
+        )
+    if isinstance(what, Function) and what.ufl_element().is_mixed:
+        raise Error("A mixed function has several fields; plot one of them, such as f.sub(0).")
+    if isinstance(what, Function) and regions is not None:
+        raise Error("Regions are drawn on a mesh: plot(f.space.mesh, regions=...).")
+    if path is not None:
+        if not isinstance(path, str | os.PathLike):
+            raise Error(
+                f"plot's second argument is a path, not a {type(path).__name__}; axes go in ax=."
+            )
+        check_choice("file extension", Path(path).suffix.lower(), _FORMATS)
+    if find_spec("matplotlib") is None:
+        raise Error("Pictures need Matplotlib. Run: pip install 'gpufem[plot]'")
+    mesh = what if isinstance(what, Mesh) else what.space.mesh
+    name, dim = None if isinstance(what, Mesh) else what.name, mesh.reference.dim
+    with memory_guard("drawing"), progress("Drawing"):
+        share = common_grid(mesh, [] if isinstance(what, Mesh) else [what])
+        grid = share.whole(mesh.comm)
+        visible = (
+            (2, _outer_facets(mesh)) if dim == 3 else (dim, mesh.device.xp.arange(mesh.owned_cells))
+        )
+        skin, marked = patches(mesh, share, grid, *visible), {}
+        for key in _keys(mesh, regions):
+            marked[key] = [
+                own
+                for entities in _visible(mesh, key)
+                for own in patches(mesh, share, grid, *entities)
+            ]
+        on_screen = path is None and ax is None
+        ax = on_rank_0(mesh.comm, lambda: _draw(ax, on_screen, grid, skin, marked, name, style))
+        if path is not None:
+            atomic.replace(mesh.comm, Path(path), lambda: _picture(ax, Path(path)))
+    if on_screen:
+        on_rank_0(mesh.comm, _show)
+    return ax
+
+
+def _keys(mesh: Mesh, regions: Any) -> list[Any]:
+    if regions is True:
+        return [key for key in mesh.regions if key != BOUNDARY]
+    if regions is None or regions is False:
+        return []
+    return list(regions) if isinstance(regions, list | tuple) else [regions]
+
+
+def _outer_facets(mesh: Mesh) -> Any:
+    """Of a solid. A periodic one's seams can be seen too: their two sides lie apart."""
+    if not mesh.is_periodic:
+        return mesh.boundary
+    xp, first = mesh.device.xp, mesh.first_instances(2).ravel()
+    every = xp.arange(len(first), dtype=first.dtype)
+    here, there = (
+        mesh.points[mesh.entity_vertices(2, own, mesh.corners)] for own in (every, first)
+    )
+    size = (here.max(axis=1) - here.min(axis=1)).max(axis=1)
+    apart = abs(here.min(axis=1) - there.min(axis=1)).max(axis=1) > 1e-6 * size
+    return xp.unique(xp.concatenate([mesh.boundary, every[apart], first[apart]]))
+
+
+def _visible(mesh: Mesh, key: Any) -> list[tuple[int, Any]]:
+    """A group's entities by dimension. A solid's cells show as their facets on the boundary."""
+    found, group, top, xp = [], mesh.regions.group(key), mesh.reference.dim, mesh.device.xp
+    for dim, own in sorted(group.items(), reverse=True):
+        if dim == 0 and top > 1 and top - 1 in group:
+            continue  # a node set that has its facets shows as those
+        if dim == 3:
+            outer = _outer_facets(mesh)
+            dim, own = 2, outer[xp.isin(outer // len(mesh.reference.entities[2]), own)]
+        elif dim == top - 1 and mesh.is_periodic:
+            own = xp.flatnonzero(xp.isin(mesh.first_instances(dim).ravel(), own))
+        found.append((dim, own))
+    return found
+
+
+def _draw(
+    ax: Any,
+    on_screen: bool,
+    grid: Grid,
+    skin: list[Patches],
+    regions: dict[Any, list[Patches]],
+    name: str | None,
+    style: dict[str, Any],
+) -> Any:
+    from matplotlib.figure import Figure  # slow to import
+
+    from gpufem.plot.axes import frame
+    from gpufem.plot.fields import draw_field
+    from gpufem.plot.meshes import draw_mesh
+
+    in_space = grid.points.shape[1] == 3
+    if ax is None:
+        make: Any = Figure
+        if on_screen:  # only then is a window system needed
+            from matplotlib import pyplot
+
+            make = pyplot.figure
+        ax = make(layout="compressed").add_subplot(projection="3d" if in_space else None)
+    if (getattr(ax, "name", None) == "3d") != in_space or not hasattr(ax, "add_collection"):
+        raise Error(
+            f"This mesh needs Matplotlib's axes with{'' if in_space else 'out'} projection='3d'."
+        )
+    if in_space:
+        ax.computed_zorder = False  # lines and arrows go on top of the faces
+    if name is None:
+        draw_mesh(ax, skin, regions, style)
+    else:
+        draw_field(ax, skin, name, style)
+    frame(ax, grid.points, name is not None)
+    return ax
+
+
+def _picture(ax: Any, path: Path) -> bytes:
+    memory = io.BytesIO()
+    figure = ax.figure.figure  # the whole, if the axes are in a part of it
+    figure.savefig(memory, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
+    return memory.getvalue()
+
+
+def _show() -> None:
+    from matplotlib import pyplot
+
+    pyplot.show()
