@@ -11,8 +11,9 @@ import numpy as np
 
 from gpufem import settings
 from gpufem.cli import machine
-from gpufem.cli.families import FAMILIES, Family
+from gpufem.cli.families import FAMILIES, ON_ONE_RANK, Family
 from gpufem.device.select import driver_version
+from gpufem.errors import Error
 from gpufem.parallel import common_device, communicator
 from gpufem.progress import progress
 
@@ -32,10 +33,12 @@ def check() -> bool:
     columns = [f"{name} - exact" for name in devices] + ["cuda - cpu"] * (len(devices) - 1)
     print(f"\n{'kernels':<24}{''.join(f'{name:<14}' for name in columns)}seconds", flush=True)
     causes: dict[str, list[str]] = {}
-    failed = [name for name, family in FAMILIES.items() if not _row(name, family, devices, causes)]
+    alone = communicator().size == 1
+    families = {name: own for name, own in FAMILIES.items() if alone or name not in ON_ONE_RANK}
+    failed = [name for name, family in families.items() if not _row(name, family, devices, causes)]
     for cause, names in causes.items():
         print(f"\n{', '.join(names)}: {cause}")
-    verdict = f"FAILED: {', '.join(failed)}" if failed else f"All {len(FAMILIES)} families pass"
+    verdict = f"FAILED: {', '.join(failed)}" if failed else f"All {len(families)} families pass"
     print(f"\n{verdict}, in {time.monotonic() - start:.0f} s.")
     if len(devices) == 1:
         reason = "GPUFEM_DEVICE is cpu" if wanted == "cpu" else "none was found"
@@ -53,6 +56,8 @@ def _row(name: str, family: Family, devices: list[str], causes: dict[str, list[s
                     np.hstack([np.ravel(x) for x in own]) for own in zip(*family(), strict=True)
                 )
         except Exception as error:  # the report is for just such cases, so it goes on
+            if communicator().size > 1 and not isinstance(error, Error):
+                raise  # it may be this rank's alone, and the others would wait
             cause = f"on {device}, {type(error).__name__}: {str(error).strip()[:1500]}"
             causes.setdefault(cause, []).append(name)
             got = exact = np.full(1, np.nan)

@@ -7,14 +7,23 @@ import numpy as np
 from ufl import TestFunction, TrialFunction, dS, dx, grad, inner
 
 from gpufem import settings
-from gpufem.fem import Constant, DirichletBC, Function, FunctionSpace, assemble
-from gpufem.mesh import Mesh, unit_cube, unit_square
-from gpufem.solvers import solve
+from gpufem.device import to_numpy
+from gpufem.fem import Constant, DirichletBC, Function, FunctionSpace, assemble, extrude
+from gpufem.mesh import Mesh, unit_cube, unit_interval, unit_square
+from gpufem.solvers import eigenpairs, solve
 
 Results = Iterator[tuple[Any, Any]]
 Family = Callable[[], Results]
 _N = 6  # more cells than a block has threads, so that blocks race
 _POINTS = np.array([[0.3, 0.4, 0.7], [0.9, 0.15, 0.5]])
+
+
+def _cube() -> Mesh:
+    return unit_cube(_N, _N, _N)
+
+
+def _thin_layers() -> Mesh:
+    return extrude(unit_square(_N, _N), 4, top=0.01)
 
 
 def _plane(x: np.ndarray) -> np.ndarray:
@@ -39,19 +48,19 @@ def meshes() -> Results:
 
 
 def points() -> Results:
-    yield _laplace(unit_cube(_N, _N, _N))[1].at(_POINTS), _plane(_POINTS.T)
+    yield _laplace(_cube())[1].at(_POINTS), _plane(_POINTS.T)
 
 
 def storage(name: str) -> Family:
     def family() -> Results:
-        form, u = _laplace(unit_cube(_N, _N, _N))
+        form, u = _laplace(_cube())
         yield _energy(assemble(form, storage=name), u), 5
 
     return family
 
 
 def facets() -> Results:
-    mesh = unit_cube(_N, _N, _N)
+    mesh = _cube()
     yield assemble(1 * mesh.ds("xmax")), 1
     # Inner planes across each axis, and the diagonal ones that cut each brick into six.
     yield assemble(1 * dS(mesh)) / _N, (3 * (_N - 1) + 3 * _N * np.sqrt(2)) / _N
@@ -62,15 +71,28 @@ def high_order() -> Results:
     yield _energy(assemble(form, storage="matrix-free"), u), 5
 
 
-def solver(**options: Any) -> Family:
+def solver(mesh: Callable[[], Mesh] = _cube, degree: int = 1, **options: Any) -> Family:
+    """A wrong preconditioner may still converge, so `max_iterations` is fewer than Jacobi needs."""
+
     def family() -> Results:
-        form, exact = _laplace(unit_cube(_N, _N, _N))
-        u, condition = Function(exact.space), DirichletBC(exact.space, exact, "on_boundary")
-        nothing = Constant(u.space.mesh, 0) * TestFunction(u.space) * dx
-        solve(form == nothing, u, condition, **options)
-        yield u.at(_POINTS), _plane(_POINTS.T)
+        form, exact = _laplace(mesh(), degree)
+        V, own = exact.space, exact.space.mesh
+        u, nothing = Function(V), Constant(own, 0) * TestFunction(V) * dx
+        solve(form == nothing, u, DirichletBC(V, exact, "on_boundary"), **options)
+        yield own.comm.reduce(float(to_numpy(abs(u.array - exact.array)).max(initial=0)), "max"), 0
 
     return family
+
+
+def eigenvalues() -> Results:
+    """Of the Laplacian with fixed ends, on an even grid: 6 (1 - cos t) / (2 + cos t) / h^2."""
+    V = FunctionSpace(unit_interval(n := 200), "Lagrange", 1)
+    u, v = TrialFunction(V), TestFunction(V)
+    values, _ = eigenpairs(
+        inner(grad(u), grad(v)) * dx, u * v * dx, 2, DirichletBC(V, 0, "on_boundary")
+    )
+    cosines = np.cos(np.pi * np.array([1, 2]) / n)
+    yield np.array(values) / (6 * n**2 * (1 - cosines) / (2 + cosines)), [1, 1]
 
 
 def reproducible() -> Results:
@@ -87,5 +109,19 @@ FAMILIES: dict[str, Family] = {
     "sum factorisation": high_order,
     **{name: solver(solver=name, engine="native") for name in ("cg", "bicgstab", "gmres")},
     "cupyx's solvers": solver(solver="cg", engine="cupyx"),
+    "algebraic multigrid": solver(
+        preconditioner={"type": "amg", "coarse_size": 20}, engine="native", max_iterations=15
+    ),
+    "p-multigrid": solver(
+        lambda: unit_cube(3, 3, 3), 2, preconditioner="pmg", engine="native", max_iterations=20
+    ),
+    "element factors": solver(
+        preconditioner="element-crout", storage="ebe", engine="native", max_iterations=16
+    ),
+    "vertical lines": solver(
+        _thin_layers, preconditioner="vertical", engine="native", max_iterations=26
+    ),
+    "eigenvalues": eigenvalues,
     "reproducible sums": reproducible,
 }
+ON_ONE_RANK = ("cupyx's solvers",)

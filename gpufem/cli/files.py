@@ -25,7 +25,7 @@ from gpufem.progress import progress
 
 
 def times_of(path: Path) -> list[float]:
-    return TimeSeries(path).times if extension(path) != CHECKPOINT and has_fields(path) else []
+    return TimeSeries(path).times if has_fields(path) else []
 
 
 def point_values(function: Function) -> np.ndarray:

@@ -96,7 +96,7 @@ def add_rows(groups: Groups, key: Key, rows: np.ndarray) -> None:
     groups[key] = np.concatenate([groups[key], rows]) if key in groups else rows
 
 
-def finder(ids: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:
+def finder(ids: np.ndarray, what: str) -> Callable[..., np.ndarray]:
     """Gives the function from a file's own numbers, which may have gaps, to their rows."""
     ids = whole(ids)
     order = np.argsort(ids, kind="stable").astype(np.int32)
@@ -108,7 +108,8 @@ def finder(ids: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:
         table = np.full(ascending[-1] + 3, -1, np.int32)
         table[ascending + 1] = order
 
-    def find(wanted: np.ndarray) -> np.ndarray:
+    def find(wanted: np.ndarray, strict: bool = True) -> np.ndarray:
+        """Unless `strict`, a number that the file lacks gives -1."""
         wanted = whole(wanted)
         if table is not None:
             rows = table.take(wanted + 1, mode="clip")
@@ -117,7 +118,7 @@ def finder(ids: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:
             rows = np.where(ascending[places] == wanted, order[places], -1)
         else:
             rows = np.full(wanted.shape, -1)
-        if rows.size and rows.min() < 0:
+        if strict and rows.size and rows.min() < 0:
             raise MeshError(f"It refers to the {what} {wanted[rows < 0][0]}, but lacks it.")
         return rows
 

@@ -7,13 +7,15 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpufem.device import memory_guard
 from gpufem.errors import Error, check_choice
 from gpufem.fem import Function
 from gpufem.io.checkpoint import unmixed, write_checkpoint
 from gpufem.io.grid import Share, common_grid
 from gpufem.io.ranks import on_rank_0
-from gpufem.io.raw import as_path, content, naming
+from gpufem.io.raw import as_path, content, extension, naming
 from gpufem.io.readers import CHECKPOINT, read_contents
 from gpufem.io.selafin import EXTENSIONS, File
 from gpufem.io.writers.index import IndexedWriter, PvdWriter
@@ -75,7 +77,9 @@ class TimeSeries:
     @property
     def times(self) -> list[float]:
         """Of the steps that the file holds now, which `read_fields` counts from 0. Collective."""
-        selafin = self.path.suffix.lower() in EXTENSIONS
+        if extension(self.path) == CHECKPOINT:
+            return []
+        selafin = extension(self.path) in EXTENSIONS
         return self._asked(
             lambda: self._selafin().times() if selafin else read_contents(self.path, -1, []).times
         )
@@ -88,7 +92,7 @@ class TimeSeries:
             header = self._selafin().header
             return {name: getattr(header, name) for name in OPTIONS}
 
-        return self._asked(options) if self.path.suffix.lower() in EXTENSIONS else {}
+        return self._asked(options) if extension(self.path) in EXTENSIONS else {}
 
     def write(self, time: float, *functions: Function | Mesh) -> None:
         """Add a step, later than all before it. Collective."""
@@ -99,6 +103,8 @@ class TimeSeries:
         if self._writer is None:
             _checked_kind(self.path, SERIES, self._options)
             if (resume := self._resume) is not None:
+                if self.metadata.get("precision") == "single" and abs(resume) < 1e38:
+                    resume = float(np.float32(resume))  # as the file has rounded its times
                 self._last = max((at for at in self.times if at <= resume), default=-math.inf)
             self._writer = _writer(self.path, resume, self._options)
         if time <= self._last:

@@ -96,10 +96,9 @@ def test_plot(run, tmp_path):
     assert status == 2 and "Choose from: U, V" in text
 
 
-@pytest.mark.one_rank
-def test_check_passes(run, device_name):
+def test_check_passes(run, device_name, comm):
     status, text = run("check")
-    assert status == 0 and text.count(" ok\n") == len(families.FAMILIES)
+    assert status == 0 and text.count(" ok\n") == len(families.FAMILIES) - (comm.size > 1)
     assert ("cuda - cpu" in text) == (device_name != "cpu") == ("No GPU was checked" not in text)
 
 

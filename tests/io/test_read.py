@@ -337,6 +337,8 @@ def test_refusals_name_the_file_and_the_cause(folder):
         ({"a.msh": GMSH_2.replace("5 2 2 5", "5 21 2 5")}, "ElementOrder 1 or 2"),
         ({"a.msh": GMSH_4.replace("4.1 0", "4 0")}, "version 4.0 is not supported"),
         ({"a.msh.gz": gzip.compress(GMSH_2.encode())[:-20]}, "gzip data is cut short"),
+        ({"a.ply": "ply\nformat ascii 1.0\n"}, "cut short within its header"),
+        ({"a.off": "OFF\n"}, "cut short within its header"),
         ({"a.mhs": GMSH_2}, "Did you mean '.msh'"),
         ({"a.inp": ABAQUS.replace("CPS3\n", "XYZ3\n")}, "type 'XYZ3' is not supported"),
         ({"a.inp": ABAQUS + "*NGEN\n1, 9\n"}, r"\*NGEN is not supported"),

@@ -152,6 +152,16 @@ def test_a_step_is_read_without_the_others(tmp_path):
     assert (depth.array == 1234).all() and peak < path.stat().st_size / 10
 
 
+@pytest.mark.once
+def test_resuming_keeps_the_step_that_single_precision_has_rounded_up(tmp_path):
+    path = save(
+        tmp_path, {"a.slf": selafin(POINTS, CELLS, {t: {"H": [t] * 4} for t in (0.2, 0.4)})}
+    )
+    series = gf.TimeSeries(path, resume=0.2)
+    series.write(0.25, gf.read_fields(path)["H"])
+    assert series.times == [np.float32(0.2), 0.25]
+
+
 def test_refusals(folder):
     stations = selafin(POINTS, np.arange(4)[:, None], {0: {"H": POINTS[:, 0]}})
     with pytest.raises(gf.MeshError, match="4 stations, not a mesh"):

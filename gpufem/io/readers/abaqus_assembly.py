@@ -6,7 +6,7 @@ import numpy as np
 
 from gpufem.errors import MeshError
 from gpufem.io.cells import FACETS, sizes, vertex_lists
-from gpufem.io.contents import Block, Contents, add_rows, finder, group_block, side_block
+from gpufem.io.contents import Block, Contents, add_rows, by_label, finder, group_block, side_block
 from gpufem.io.groups import boundary_facets, first_copies
 from gpufem.io.readers.abaqus_part import Part
 
@@ -21,20 +21,24 @@ _SIDES = FACETS | {
 
 class _Instance:
     def __init__(self, part: Part, first_point: int) -> None:
-        self.node_ids = np.concatenate([np.zeros(0, np.int64), *part.node_ids])
-        self._first, self._find = first_point, finder(self.node_ids, "node")
-        self.blocks = [Block(cell, self.points(nodes)) for cell, _, nodes in part.elements if cell]
-        self._ids = [ids for cell, ids, _ in part.elements if cell]
-        self.element_ids = np.concatenate([np.zeros(0, np.int64), *(e[1] for e in part.elements)])
-        finder(self.element_ids, "element")  # refuses a number that comes twice
+        nothing = np.zeros(0, np.int64)
+        self.node_ids = np.concatenate([nothing, *part.node_ids])
+        self._first, self._node = first_point, finder(self.node_ids, "node")
+        shaped = [(cell, ids, nodes) for cell, ids, nodes in part.elements if cell]
+        self.blocks = [Block(cell, self._node(nodes) + first_point) for cell, _, nodes in shaped]
+        self._element = finder(np.concatenate([nothing, *(own[1] for own in shaped)]), "element")
+        self._starts = np.cumsum([0, *(len(block.nodes) for block in self.blocks)])
 
+    # Abaqus too lets a set list numbers that the mesh does not use.
     def points(self, ids: np.ndarray) -> np.ndarray:
-        return self._find(ids) + self._first
+        rows = self._node(ids, strict=False)
+        return rows[rows >= 0] + self._first
 
     def elements(self, ids: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
-        for block, own in zip(self.blocks, self._ids, strict=True):
-            if len(rows := np.flatnonzero(np.isin(own, ids))):
-                yield block, rows
+        rows = np.unique(self._element(ids, strict=False))
+        rows = rows[rows >= 0]
+        for k, own in by_label(np.searchsorted(self._starts, rows, "right") - 1).items():
+            yield self.blocks[k], rows[own] - self._starts[k]
 
 
 def assembled(root: Part, parts: dict[str, Part]) -> Contents:
@@ -59,9 +63,8 @@ def assembled(root: Part, parts: dict[str, Part]) -> Contents:
     for name, instance in instances.items():
         for block in instance.blocks if name else ():
             add_rows(block.groups, root.spellings.get(name, name), np.arange(len(block.nodes)))
-    # Abaqus too lets a set list numbers that the mesh does not use.
     for key, instance, ids in members("node_sets"):
-        add_rows(contents.node_sets, key, instance.points(ids[np.isin(ids, instance.node_ids)]))
+        add_rows(contents.node_sets, key, instance.points(ids))
     for key, instance, ids in members("element_sets"):
         for block, rows in instance.elements(ids):
             add_rows(block.groups, key, rows)

@@ -35,7 +35,9 @@ class _Cards:
     """All cards' fields end to end, with their continuation lines joined."""
 
     def __init__(self, text: bytes) -> None:
-        lines = np.array(re.findall(rb"(?m)^(?=.*\S).{1,200}", text.expandtabs(8)) or [b"+"])
+        if re.search(rb"(?m)^.{400}", text):
+            raise MeshError("It has a line of 400 characters or more, which is no card.")
+        lines = np.array(re.findall(rb"(?m)^.*\S", text.expandtabs(8)) or [b"+"])
         free = np.char.find(lines, b",") >= 0
         columns = lines.astype("S72").view("S8").reshape(-1, 9)
         heads, fields = columns[:, 0].copy(), columns[:, 1:].astype("S32")
@@ -71,7 +73,7 @@ class _Cards:
 
 def read(path: Path, step: int) -> Contents:
     text = re.sub(rb"\$.*", b"", read_text(path, _INCLUDE)).upper()
-    *before, text = re.split(rb"(?m)^\s*BEGIN +BULK.*", text)
+    *before, text = re.split(rb"(?m)^[ \t]*BEGIN +BULK.*", text)
     text, *after = re.split(rb"(?m)^[ \t]*ENDDATA", text)
     if before and not after:
         raise MeshError("It is cut short: it lacks ENDDATA.")

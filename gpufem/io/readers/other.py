@@ -1,6 +1,7 @@
 """All further formats that meshio reads."""
 
 import io
+import re
 import tempfile
 from contextlib import redirect_stderr
 from pathlib import Path
@@ -36,9 +37,9 @@ MODULES = {
     ".vol": "netgen",
     ".avs": "avsucd",
     ".f3grid": "flac3d",
-    ".mdpa": "mdpa",
-    ".ugrid": "ugrid",
 }
+# meshio waits for ever for a header that is cut short.
+_HEADER_ENDS = {".ply": rb"(?m)^end_header\r?$", ".off": rb"(?m)^[ \t]*\d+ +\d+ +\d+"}
 
 
 def read(path: Path, step: int) -> Contents:
@@ -65,6 +66,8 @@ def _through_meshio(path: Path) -> Any:
     import meshio  # slow to import
 
     reader, data = getattr(meshio, MODULES[extension(path)]).read, content(path)
+    if not re.search(_HEADER_ENDS.get(extension(path), b""), data):
+        raise MeshError("It is cut short within its header.")
     if not is_gzipped(path) and path.suffix.islower():
         return reader(str(path))
     with tempfile.TemporaryDirectory() as folder:  # it needs a real file, with a lower-case name
