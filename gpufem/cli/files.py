@@ -73,8 +73,8 @@ def _holdings(mesh: Mesh, key: str | int) -> str:
     top, parts = mesh.reference.dim, []
     for dim, instances in sorted(mesh.regions.groups[key].items(), reverse=True):
         count = _count(mesh, dim, instances)
-        kind = {top: "cells", top - 1: "facets"}.get(dim, "edges" if dim else "vertices")
-        parts.append(f"{count:,} {kind}")
+        kind = {top: "cell", top - 1: "facet"}.get(dim, "edge" if dim else "node")
+        parts.append(f"{count:,} {kind}{'s' * (count != 1)}")
     return ", ".join(parts)
 
 

@@ -33,7 +33,7 @@ def test_info_on_a_file(run, folder):
         "mesh triangle mesh of 2 cells and 4 vertices in 2D",
         "extent x from 0 to 2, y from 0 to 1",
     ]
-    lines += ["'côté' 1 facets", "1 2 cells, 1 facets", "'on_boundary' 4 facets"]
+    lines += ["'côté' 1 facet", "1 2 cells, 1 facet", "'on_boundary' 4 facets"]
     assert status == 0 and set(lines) <= set(text.splitlines())
     lines = ["steps 3, at times from 1 to 3", "origin (300, -40)", "U Lagrange 1 0 6 M/S"]
     assert set(lines) <= set(run("info", river(folder))[1].splitlines())
@@ -49,6 +49,7 @@ def test_info_on_the_machine(run, device, monkeypatch):
     assert re.search(r"(?m)^compiler /\S+: .*\d", text)
 
 
+@pytest.mark.once
 def test_convert_and_diff(run, folder):
     source = river(folder)
     assert run("convert", source, folder / "a.xdmf") == (0, "")
@@ -96,15 +97,26 @@ def test_plot(run, tmp_path):
     assert status == 2 and "Choose from: U, V" in text
 
 
-def test_check_passes(run, device_name, comm):
+@pytest.mark.one_rank
+@pytest.mark.devices("emulated", "cuda")
+def test_check_passes(run):
     status, text = run("check")
-    assert status == 0 and text.count(" ok\n") == len(families.FAMILIES) - (comm.size > 1)
-    assert ("cuda - cpu" in text) == (device_name != "cpu") == ("No GPU was checked" not in text)
+    assert status == 0 and text.count(" ok\n") == len(families.FAMILIES)
+    assert "cuda - cpu" in text and "No GPU was checked" not in text
+
+
+@pytest.mark.devices("cpu")
+def test_check_says_when_it_has_checked_no_gpu(run, monkeypatch):
+    monkeypatch.setattr(check, "FAMILIES", {"points": families.points})
+    status, text = run("check")
+    assert status == 0 and "No GPU was checked" in text and "cuda - cpu" not in text
 
 
 @pytest.mark.one_rank
 @pytest.mark.devices("emulated", "cuda")
 def test_check_reports_a_gpu_that_is_wrong_and_goes_on(run, monkeypatch):
+    monkeypatch.setattr(check.machine, "facts", list)
+
     def family(on_gpu):
         return lambda: [(on_gpu() if gf.unit_square(1, 1).device.name == "cuda" else 1, 1)]
 

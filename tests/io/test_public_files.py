@@ -89,6 +89,7 @@ def heated(mesh, heater, wall):
     return T
 
 
+@pytest.mark.once
 def test_heat_in_a_real_annulus():
     mesh = gf.read_mesh(shared_file("gmsh/skfem_annulus.msh"))
     T, perimeter = heated(mesh, "inter", "exter"), gf.assemble(1 * mesh.ds("inter"))
@@ -101,6 +102,7 @@ def test_heat_in_a_real_annulus():
     assert low < T.at([0.25, 0]) < high
 
 
+@pytest.mark.once
 def test_a_number_that_names_both_facets_and_cells():
     path = shared_file("gmsh/petsc_gmsh-3d-binary-64.msh")
     mesh, file = gf.read_mesh(path), meshio.gmsh.read(path)

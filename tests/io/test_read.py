@@ -30,6 +30,7 @@ def left(x):
 
 
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.once
 def test_each_format_gives_the_mesh_and_its_regions(name, folder):
     files, side, lower = SAMPLES[name]
     mesh = gf.read_mesh(save(folder, files))
@@ -97,6 +98,12 @@ def test_overlapping_groups_and_one_number_in_two_dimensions(folder):
     assert sizes(mesh.ds(6), mesh.ds(7)) == [1, 1]
 
 
+def test_a_bad_file_fails_on_every_rank(folder):
+    for text in (GMSH_2[:-40], GMSH_2.replace("4 2 1 0", "4 4 0 0")):
+        with pytest.raises(gf.MeshError, match=r"a\.msh: .*(cut short|degenerate)"):
+            gf.read_mesh(save(folder, {"a.msh": text}))
+
+
 def test_a_marked_point_that_no_cell_uses(folder):
     text = GMSH_2.replace("$Elements\n5", "$Elements\n6\n6 15 2 40 1 9")
     with pytest.warns(UserWarning, match="group 40 has 1 elements that bound no cell"):
@@ -131,6 +138,7 @@ _top,
 """
 
 
+@pytest.mark.once
 def test_abaqus_instances_are_placed_and_keep_their_sets(folder):
     mesh = gf.read_mesh(save(folder, {"a.inp": ASSEMBLY, "plate.inp": ABAQUS}))
     # The second is shifted to x = 5 and turned upright, so that it fills [4, 5] x [0, 2].
@@ -150,12 +158,14 @@ def test_abaqus_instances_are_placed_and_keep_their_sets(folder):
     ]
 
 
+@pytest.mark.once
 def test_a_node_set_on_the_boundary_holds_the_nodes_between_its_own(folder):
     mesh = gf.read_mesh(save(folder, SAMPLES["exodus 3"][0]))
     u = gf.Function(gf.FunctionSpace(mesh, "Lagrange", 2)).interpolate(1, 8)
     assert u.at([[2, 0.5], [1, 0]]) == pytest.approx([1, 0])
 
 
+@pytest.mark.once
 def test_exodus_steps(folder):
     path = save(folder, SAMPLES["exodus 3"][0])
     assert gf.TimeSeries(path).times == [0.5, 1.5]
@@ -166,6 +176,7 @@ def test_exodus_steps(folder):
         gf.read_fields(path, 2)
 
 
+@pytest.mark.once
 def test_two_files_of_facets_must_be_chosen_between(folder):
     path = save(
         folder, XDMF | {"more.xdmf": XDMF["sides.xdmf"].replace(">3<", ">4<"), "bad.xdmf": "<"}
@@ -326,6 +337,7 @@ def test_exodus_nodes_come_in_the_order_that_vtk_finds(name, tmp_path):
     assert_close(contents.points[contents.blocks[0].nodes[0]], expected, 1e-7)
 
 
+@pytest.mark.once
 def test_refusals_name_the_file_and_the_cause(folder):
     for files, message in [
         ({"a.msh": ""}, "a.msh: It is empty"),

@@ -120,6 +120,7 @@ def test_dry_columns_and_walls_in_3d(tmp_path):
     }
 
 
+@pytest.mark.once
 def test_liquid_boundaries_are_numbered_anticlockwise_from_the_south_west(folder):
     """One runs round the south-west corner; two of different kinds meet in the north."""
     points, cells = square(4)
@@ -162,6 +163,7 @@ def test_resuming_keeps_the_step_that_single_precision_has_rounded_up(tmp_path):
     assert series.times == [np.float32(0.2), 0.25]
 
 
+@pytest.mark.devices("cpu")
 def test_refusals(folder):
     stations = selafin(POINTS, np.arange(4)[:, None], {0: {"H": POINTS[:, 0]}})
     with pytest.raises(gf.MeshError, match="4 stations, not a mesh"):

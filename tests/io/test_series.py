@@ -173,6 +173,7 @@ def steps_of(path):
 
 
 @pytest.mark.parametrize("extension", SERIES)
+@pytest.mark.devices("cpu")
 def test_a_series_goes_on_or_starts_anew(extension, folder):
     mesh, path = gf.unit_square(2, 2), folder / f"u{extension}"
     series = gf.TimeSeries(path)
@@ -214,6 +215,7 @@ def attempt(extension, folder):
 
 
 @pytest.mark.parametrize("extension", [".vtu", ".h5", *SERIES])
+@pytest.mark.devices("cpu")
 def test_a_full_disk_loses_nothing(extension, folder):
     path, write, size = attempt(extension, folder)
     with pytest.raises(gf.Error, match=r"Cannot write .* too large"), disk_full_at(size):

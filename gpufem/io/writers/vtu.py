@@ -3,7 +3,6 @@
 import base64
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -69,6 +68,8 @@ def _array(
     width: int,
     chunks: Iterable[np.ndarray],
 ) -> None:
+    from xml.sax.saxutils import quoteattr  # slow to import
+
     kind = f"{_KINDS[dtype.kind]}{8 * dtype.itemsize}"
     components = f' NumberOfComponents="{width}"' if width > 1 else ""
     append(f'<DataArray type="{kind}" Name={quoteattr(name)}{components} format="binary">'.encode())
