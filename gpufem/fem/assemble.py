@@ -48,8 +48,8 @@ def bilinear_side(equation: Any) -> tuple[CompiledForm, FunctionSpace]:
     a = compiled(equation.lhs)
     if a.rank != 2:
         raise FormError(
-            "The left side of the equation must hold a test and a trial function. Nonlinear "
-            "problems, F == 0, are not supported; for a linear F, write ufl.lhs(F) == ufl.rhs(F)."
+            "The left side of the equation must hold a test and a trial function. For a nonlinear "
+            "F, assemble F and ufl.derivative(F, u), or call solve(F == 0, u)."
         )
     return a, a.spaces[0]
 

@@ -17,6 +17,7 @@ from gpufem.errors import MeshError
 from gpufem.linalg import CellSet
 from gpufem.mesh import derived
 from gpufem.mesh.arrays import Tags, checked_arrays, checked_points, checked_tags
+from gpufem.mesh.bisection import bisected
 from gpufem.mesh.build import build
 from gpufem.mesh.checks import check_move, orientations
 from gpufem.mesh.items import Items
@@ -156,10 +157,9 @@ class Mesh(ufl.Mesh):
     # ---- Other meshes. They keep the regions, and have this one as their `parent`.
 
     def refine(self, marked: Any = None) -> Mesh:
-        """With every edge halved."""
-        if marked is not None:
-            raise MeshError("Only uniform refinement is supported: call refine() without `marked`.")
-        return self.derive(refined)
+        """With every edge halved; or with marked simplices bisected, and as many others as keep
+        the mesh conforming. Marks are a region, a DG 0 Function, or an array of cells."""
+        return self.derive(refined) if marked is None else self.derive(bisected, marked)
 
     def submesh(self, region: Any) -> Mesh:
         """Of a region's cells."""

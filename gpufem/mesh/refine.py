@@ -11,7 +11,7 @@ from gpufem.compiler import Lagrange, shapes
 from gpufem.device import Array, to_numpy
 from gpufem.mesh.arrays import Tags
 from gpufem.mesh.cut import give_shape, piece_of
-from gpufem.mesh.numbering import node_coordinates, number_nodes
+from gpufem.mesh.numbering import Numbering, node_coordinates, number_nodes
 from gpufem.mesh.piece import Piece, check_cell_count
 from gpufem.mesh.reference import padded, reference_cell
 from gpufem.mesh.regions import BOUNDARY
@@ -47,17 +47,20 @@ def _children(name: str, dim: int, vertices: tuple[int, ...]) -> np.ndarray:
     )
 
 
+def quadratic_nodes(mesh: Mesh) -> tuple[Numbering, Array, Array]:
+    """The nodes of degree 2, with their global numbers and their positions. Collective."""
+    numbering = number_nodes(mesh, Lagrange(mesh.reference.name, 2))
+    points = node_coordinates(mesh, numbering, slice(numbering.layout.owned))
+    return numbering, numbering.global_ids(mesh), numbering.layout.ghosted(points)
+
+
 def refined(mesh: Mesh) -> tuple[str, Piece, Tags]:
     """The children of this rank's cells, and of its groups' entities. Collective."""
     device, xp, reference, owned = mesh.device, mesh.device.xp, mesh.reference, mesh.owned_cells
     with mesh.comm.together():
         check_cell_count(len(mesh.cells) * 2**reference.dim, reference)
-    quadratic = Lagrange(reference.name, 2)
-    numbering = number_nodes(mesh, quadratic)
-    layout, nodes, ids = numbering.layout, numbering.nodes, numbering.global_ids(mesh)
-    points = device.empty((layout.local, mesh.geometric_dimension), np.float64)
-    points[: layout.owned] = node_coordinates(mesh, numbering, slice(layout.owned))
-    layout.blocked(points.shape[1]).update(points)
+    numbering, ids, points = quadratic_nodes(mesh)
+    quadratic, nodes = Lagrange(reference.name, 2), numbering.nodes
 
     tables, choice = _splits(mesh, nodes[:owned], points)
     count = tables.shape[1]

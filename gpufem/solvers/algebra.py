@@ -8,9 +8,9 @@ from gpufem.errors import Error
 from gpufem.fem import Function, FunctionSpace
 from gpufem.linalg import Operator, as_vector
 from gpufem.linalg.composed import BlockOperator, Composed, DiagonalOperator
+from gpufem.solvers.assembled import preconditioning_operator
 from gpufem.solvers.linear import Linear
 from gpufem.solvers.options import Options, parse
-from gpufem.solvers.solve import preconditioning_operator
 
 
 def diagonal_operator(space: FunctionSpace, values: Any) -> Operator:

@@ -1,6 +1,7 @@
 """Solve A x = b as the options say, or by the first of some fitting methods that succeeds."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from gpufem.linalg.preconditioners import Preconditioner
 from gpufem.parallel import Sums
 from gpufem.solvers import defaults
 from gpufem.solvers.context import Context, vector_of
+from gpufem.solvers.lagging import Lagging
 from gpufem.solvers.options import Options, Recipe
 from gpufem.solvers.preconditioning import build, controls
 from gpufem.solvers.schur import constraint_fields
@@ -47,20 +49,25 @@ class Linear:
         self._source: Any = None
         self._versions: Any = None
         self.solver: LinearSolver | None = None
+        self.setups = 0  # of preconditioners
+        self._forcing: float | None = None
+        self._built: tuple[Recipe, Preconditioner] | None = None
+        self._lagging: Lagging | None = None
 
-    def _follow(self, P: Operator) -> None:
+    def follow(self, P: Operator | None) -> None:
         """Forget what the operators' refills have outdated."""
-        A = self._A
+        A, P = self._A, P or self._A
         if (P.test, P.trial) != (A.test, A.trial):
             raise Error("The preconditioner_form must be on the same space as the problem.")
         source = P, [own.origin and (own.origin.form, own.origin.bcs) for own in (A, P)]
         if source != self._source:
             self._attempts, self._first = list(self._fitting(P)), 0
             self._source, self._versions, self._context = source, (None, None), Context(build)
+            self._lagging = None
         if self._versions != (A.version, P.version):
             if self._versions[1] != P.version:
-                self._built: tuple[Recipe, Preconditioner] | None = None
-            self.solver, self._null_space = None, self._find_null_space()
+                self._built = None
+            self.solver, self.null_space = None, self._find_null_space()
             self._versions = A.version, P.version
 
     def _fitting(self, P: Operator) -> Iterator[Attempt]:
@@ -127,7 +134,7 @@ class Linear:
 
     def prepare(self, P: Operator | None, number: int | None = None) -> LinearSolver:
         """The solver of an attempt; by default of the one that last succeeded."""
-        self._follow(P := P or self._A)
+        self.follow(P := P or self._A)
         if number not in (None, self._first):
             self.solver, self._first = None, number or 0
         if self.solver is not None:
@@ -137,17 +144,23 @@ class Linear:
             self._warn_of_size()
             recipe, P = Recipe("direct", {"engine": options.engine}), A
         if self._built is None or self._built[0] is not recipe:
-            self._built = None  # frees its memory first
-            null = self._null_space.vectors if self._null_space else ()
+            self._built = self._lagging = None  # frees its memory first
+            null = self.null_space.vectors if self.null_space else ()
             self._built = recipe, self._context.inner(recipe.type, null).build(P, recipe)
-        M = self._built[1]
-        chosen: dict[str, Any] = {"max_iterations": limit}
-        if (solver := solver or defaults.method_for(A, M)) in ("gmres", "fgmres") and M.parts:
+            self.setups += 1
+        self.solver = self._solver(solver, *self._built, limit)
+        return self.solver
+
+    def _solver(
+        self, solver: str | None, recipe: Recipe, M: Preconditioner, limit: int | None
+    ) -> LinearSolver:
+        A, chosen = self._A, dict[str, Any](max_iterations=limit, atol=self._forcing)
+        solver = solver or defaults.method_for(A, M)
+        if solver in ("gmres", "fgmres") and (M.parts or recipe.type == "direct"):
             chosen |= {"engine": "native", "restart": 100}  # cupyx would finish each long cycle
         name = "none" if solver == "direct" else recipe.type
-        limits = controls(A, options, **chosen)
-        self.solver = LinearSolver(A, solver, (name, M), limits, self._null_space)
-        return self.solver
+        limits = controls(A, self._options, **chosen)
+        return LinearSolver(A, solver, (name, M), limits, self.null_space)
 
     def _warn_of_size(self) -> None:
         size = self._A.shape[0]
@@ -165,8 +178,39 @@ class Linear:
 
     def solve(self, x: Array, b: Array, P: Operator | None = None) -> Report:
         """Improve the guess in x. If that fails, x stays as it was."""
-        self._follow(P or self._A)
-        self._check_balance(b)
+        self.follow(P)
+        self.check_balance(b)
+        return self._solve(x, b, P)
+
+    def correction(
+        self, b: Array, P: Operator | None, forcing: float | None = None, lag: int | None = None
+    ) -> tuple[Array, Report]:
+        """Solve for a residual, down to the share `forcing` of it. An outdated preconditioner
+        serves while it keeps its pace, and for at most `lag` operators."""
+        A = self._A
+        self.follow(P)
+        size = Sums(A.rows.comm, A.device).norm(len(b), b)
+        if not math.isfinite(size):
+            raise ConvergenceError("The residual overflows.")
+        x, b = A.device.zeros(len(b)), b / (size or 1)
+        if forcing != self._forcing:
+            self.solver, self._forcing = None, forcing
+        digits = -math.log10(max(forcing or self._options.rtol or 0, 1e-10))
+        if lag is None and self._options.solver == "direct":
+            lag = 1  # whoever names it expects no iteration
+        old, setups = self._lagging, self.setups
+        if self._built is None and old and (limit := old.allowance(A.version, digits, lag)):
+            solver = self._solver(old.solver, *old.built, limit)
+            if old.served(report := solver.solve(None, b), limit):
+                return size * solver.x[: len(b)], report
+            del solver
+        del old
+        report = self._solve(x, b, P)
+        if self.setups != setups and self._built is not None:
+            self._lagging = Lagging(self._built, A.version, report)
+        return size * x, report
+
+    def _solve(self, x: Array, b: Array, P: Operator | None) -> Report:
         failures: list[Any] = []
         count, first = len(self._attempts), self._first
         for number in range(first, first + count):
@@ -191,12 +235,12 @@ class Linear:
         told = ". ".join(map(str, reports))
         raise ConvergenceError(f"The solve did not converge. {told}. {advice}", reports[-1])
 
-    def _check_balance(self, b: Array) -> None:
+    def check_balance(self, b: Array) -> None:
         """Only a null space that the user gave may take much from the right-hand side."""
-        if self._null_space is None or self._options.nullspace is not None:
+        if self.null_space is None or self._options.nullspace is not None:
             return
         sums, n = Sums(self._A.rows.comm, self._A.device), len(b)
-        for z in self._null_space.vectors:
+        for z in self.null_space.vectors:
             net, gross = abs(sums.dot(n, z, b)), sums.dot(n, abs(z), abs(b))
             rounding = 1e3 * float(np.finfo(b.dtype).eps) * sums.norm(n, b)
             if net > max(_MOST_IMBALANCE * gross, rounding):

@@ -64,14 +64,47 @@ class Options:
     monitor: Any = None
 
 
-def parse(given: Mapping[str, Any]) -> Options:
+@dataclass(frozen=True)
+class Iteration:
+    """The options of a nonlinear iteration itself."""
+
+    method: str = "newton"
+    jacobian: Any = None
+    line_search: bool | None = None
+    anderson: int | None = None
+    lag: int | None = None
+    bounds: Any = None
+    rtol: float | None = None
+    atol: float | None = None
+    step_tolerance: float | None = None
+    max_iterations: int | None = None
+    monitor: Any = None
+
+
+def merged(given: Mapping[str, Any]) -> dict[str, Any]:
     """Keywords override what `options`, a dict or a TOML file, holds."""
     stored = (given := dict(given)).pop("options", None)
     if isinstance(stored, str | os.PathLike):
         stored = _read(stored)
     if not isinstance(stored, Mapping | None):
         raise Error(f"options must be a dict or the path of a TOML file, not {stored!r}.")
-    return _options({**(stored or {}), **given}, 0)
+    return {**(stored or {}), **given}
+
+
+def parse(given: Mapping[str, Any]) -> Options:
+    return _options(merged(given), 0)
+
+
+def parse_nonlinear(given: Mapping[str, Any]) -> tuple[Iteration, Options]:
+    """Names that both have are the iteration's; `linear` holds the linear solves' own."""
+    given, outer = merged(given), [option.name for option in fields(Iteration)]
+    for name in given:
+        known = [*outer, *(option.name for option in fields(Options)), "linear"]
+        check_choice("solver option", name, dict.fromkeys(known))
+    if not isinstance(linear := given.pop("linear", None) or {}, Mapping):
+        raise Error(f"linear must be a dict of the linear solves' options, not {linear!r}.")
+    own = {name: given.pop(name) for name in outer if name in given}
+    return Iteration(**_checked("solver option", own, outer, 0)), parse({**given, **linear})
 
 
 def _read(path: Any) -> dict[str, Any]:
@@ -167,7 +200,17 @@ def _whole(least: int, most: float = math.inf) -> Check:
 _tolerance = _rule(
     lambda x: isinstance(x, Real) and 0 <= float(x) < math.inf, "a finite number, 0 or more"
 )
+_flag = _rule(lambda flag: isinstance(flag, bool), "True or False")
 _CHECKS: dict[str, Check] = {
+    "method": _choice(("newton", "picard")),
+    "jacobian": _rule(lambda form: isinstance(form, ufl.Form), "a bilinear form"),
+    "line_search": _flag,
+    "anderson": _whole(0, 100),
+    "lag": _whole(1),
+    "bounds": _rule(
+        lambda pair: isinstance(pair, tuple | list) and len(pair) == 2, "a pair (lower, upper)"
+    ),
+    "step_tolerance": _tolerance,
     "solver": _choice(METHODS),
     "preconditioner": _recipe,
     "preconditioner_form": _rule(
@@ -186,7 +229,7 @@ _CHECKS: dict[str, Check] = {
     "threshold": _rule(lambda x: isinstance(x, Real) and 0 <= float(x) < 1, "from 0 to below 1"),
     "coarse_size": _whole(1, 2000),
     "modes": _choice(("rigid", "constant"), list),
-    "reuse": _rule(lambda flag: isinstance(flag, bool), "True or False"),
+    "reuse": _flag,
     "coarse": _recipe,
     "fields": _fields,
     "blocks": _blocks,

@@ -1,4 +1,4 @@
-"""Linear problems: assemble what has changed, and hand it to a solver."""
+"""Problems as users state them: assemble what has changed, and hand it to a solver."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,29 +8,33 @@ import ufl
 from gpufem.device import Array, memory_guard
 from gpufem.errors import Error, FormError
 from gpufem.fem import (
-    CompiledForm,
+    Constant,
     Function,
     assemble_load,
-    assemble_operator,
     bilinear_side,
     compiled,
     condition_list,
     lifted,
 )
+from gpufem.fem.calculus import in_terms_of, residual_of
 from gpufem.linalg import Operator, as_vector
 from gpufem.linalg.linear_solver import Report
-from gpufem.solvers.defaults import storage_for
+from gpufem.solvers.assembled import assembled, preconditioning_operator
+from gpufem.solvers.continuation import continue_to
+from gpufem.solvers.evolution import Dt, is_rate
 from gpufem.solvers.linear import Linear
-from gpufem.solvers.options import Options, parse
+from gpufem.solvers.newton import Newton
+from gpufem.solvers.options import Options, merged, parse, parse_nonlinear
 
 _ADVICE = "cg and bicgstab need less than gmres, and storage='matrix-free' the least."
 
 
 def solve(problem: Any, u: Any, bcs: Any = None, **options: Any) -> Report:
-    """`solve(a == L, u, bcs)` for a Function u, or `solve(A, x, b)` for device arrays. Collective.
+    """`solve(a == L, u, bcs)` or `solve(F == 0, u, bcs)` for a Function u, or `solve(A, x, b)` for
+    device arrays. Collective.
 
     What u holds is the first guess, and stays if the solve fails with a ConvergenceError.
-    docs/solvers.md lists the options.
+    docs/solvers.md and docs/studies.md list the options.
     """
     return Solver(problem, u, bcs, **options).solve()
 
@@ -45,17 +49,25 @@ class Solver:
     def __init__(self, problem: Any, u: Any, bcs: Any = None, **options: Any) -> None:
         if isinstance(problem, Operator):
             bcs = options.pop("b", bcs)
-        self._options = parse(options)
-        self._system: _Equation | _Arrays
-        if isinstance(problem, ufl.equation.Equation):
-            self._system = _Equation(problem, u, bcs, self._options)
-        elif isinstance(problem, Operator):
-            self._system = _Arrays(problem, u, bcs, self._options.storage)
+        elif isinstance(problem, ufl.equation.Equation):
+            bcs = condition_list(bcs)
         else:
             raise FormError(
-                f"solve takes an equation a == L, or an operator from assemble, not a "
+                f"solve takes an equation a == L or F == 0, or an operator from assemble, not a "
                 f"{type(problem).__name__}."
             )
+        self._problem, options = (problem, u, bcs), merged(options)
+        self._newton: Newton | None = None
+        self._system: _Equation | _Arrays
+        if isinstance(problem, Operator):
+            self._options = parse(options)
+            self._system = _Arrays(problem, u, bcs, self._options.storage)
+        elif compiled(problem.lhs).rank < 2 or options.keys() & {"method", "bounds"}:
+            self._newton = _nonlinear(problem, u, bcs, options)
+            self._options = self._newton.inner
+        else:
+            self._options = parse(options)
+            self._system = _Equation(problem, u, bcs, self._options)
         self._linear: Linear | None = None
         self._preconditioning: Callable[[], Operator | None] = lambda: None
 
@@ -69,6 +81,8 @@ class Solver:
     def solve(self) -> Report:
         """Solve with the present coefficients, constants and boundary values. Collective."""
         with memory_guard("solving", _ADVICE):
+            if self._newton is not None:
+                return self._newton.solve()
             b, (linear, A, P), u = self._system.load(), self._operators(), self._system.unknown
             x = u.array if isinstance(u, Function) else u
             report = linear.solve(x, as_vector(A.device, lifted(A, b), A.rows.size, "b"), P)
@@ -76,7 +90,20 @@ class Solver:
                 u.array = x  # which is a copy if u is a part of another function
         return report
 
+    def continue_to(self, constant: Constant, value: Any, steps: int = 1) -> Report:
+        """Solve, and follow the solution while a Constant moves to a value, in at least so many
+        steps. If that fails, both stay at the last solution found. Collective."""
+        if self._newton is None:
+            raise Error("continue_to is for a nonlinear problem, F == 0.")
+        with memory_guard("solving", _ADVICE):
+            return continue_to(self._newton, constant, value, steps)
+
     def __str__(self) -> str:
+        if self._newton is not None:
+            with memory_guard("solving", _ADVICE):
+                jacobian = self._newton.jacobian
+                tree = jacobian.update().prepare(jacobian.P).tree()
+            return "\n  ".join([self._newton.settings.method, *tree])
         if self._linear is not None and self._linear.solver is not None:
             return "\n".join(self._linear.solver.tree())
         with memory_guard("solving", _ADVICE):
@@ -84,32 +111,18 @@ class Solver:
             return "\n".join(linear.prepare(P).tree())
 
 
-class Assembled:
-    """Call it for a form's operator, which is refilled only if it may have changed."""
-
-    def __init__(self, form: CompiledForm, bcs: Any, storage: str) -> None:
-        self._form, self._bcs, self._storage = form, bcs, storage
-        self._A: Any = None
-        self._state: Any = None
-
-    def __call__(self) -> Operator:
-        mesh, inputs = self._form.mesh, self._form.inputs()
-        state = [mesh.version, *(constant.value.tolist() for constant in inputs.constants)]
-        # A Function's array may have been written to, so it is compared with the operator's copy.
-        if mesh.comm.any(state != self._state or self._A.origin.inputs.outdated()):
-            self._state = None
-            self._A = assemble_operator(self._form, self._bcs, self._storage, self._A)
-            self._state = state
-        return self._A
-
-
-def preconditioning_operator(A: Operator, options: Options) -> Callable[[], Operator | None]:
-    given = options.preconditioner_form
-    if not isinstance(given, ufl.Form):
-        return lambda: given
-    if (form := compiled(given)).rank != 2:
-        raise FormError("The preconditioner_form must hold a test and a trial function.")
-    return Assembled(form, A.origin.bcs if A.origin else (), storage_for(form.spaces[0]))
+def _nonlinear(equation: Any, u: Any, bcs: Any, options: dict[str, Any]) -> Newton:
+    F = residual_of(equation, u)
+    if any(map(is_rate, F.coefficients())) and Dt(u) in in_terms_of(F, Dt(u)).coefficients():
+        raise FormError("A form with Dt of its unknown needs a TimeStepper.")
+    if options.get("method") == "picard" and options.get("jacobian") is None:
+        if compiled(equation.lhs).rank != 2:
+            raise FormError(
+                "Picard's method must be told what to freeze. Write a == L, with the Function "
+                "where its last iterate goes, or give that a as the jacobian."
+            )
+        options = options | {"jacobian": equation.lhs}
+    return Newton(F, u, bcs, *parse_nonlinear(options))
 
 
 class _Equation:
@@ -118,10 +131,7 @@ class _Equation:
         if not isinstance(u, Function) or u.space.unknowns != a.spaces[1].unknowns:
             raise FormError("The unknown must be a Function in the trial function's space.")
         self._L, self.unknown, self._bcs = equation.rhs, u, condition_list(bcs)
-        storage = storage_for(self._space)
-        if options.preconditioner and options.preconditioner.type.startswith("element"):
-            storage = "ebe"
-        self.operator = Assembled(a, self._bcs, options.storage or storage)
+        self.operator = assembled(a, self._bcs, options)
 
     def load(self) -> Array:
         return assemble_load(self._L, self._space, self._bcs, None)

@@ -232,7 +232,7 @@ def test_bad_calls(comm):
     other = gf.Function(gf.FunctionSpace(V.mesh, "Lagrange", 2))
     for arguments, message in [
         ((equation, other), "trial function's space"),
-        ((x * x * v * dx == 0, x), "Nonlinear"),
+        ((v * dx == 0, x), "does not depend on the unknown"),
         ((u * v * dx == u * v * ufl.ds, x), "right side"),
         ((u * v * dx, x), "equation"),
         ((equation, x, "xmin"), "DirichletBC"),

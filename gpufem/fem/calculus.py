@@ -1,0 +1,127 @@
+"""Forms from forms: substitutions and derivatives, with all that vanishes dropped."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from gpufem.compiler import quadrature
+from gpufem.errors import FormError
+from gpufem.fem.constant import Constant
+from gpufem.fem.form import compiled
+from gpufem.fem.function import Function, _Part
+from gpufem.fem.inputs import mesh_of
+
+_HIGHEST_DEGREE = 200
+
+
+def whole_of(function: Any) -> tuple[Function, int] | None:
+    """The function that this one is a `sub` of, and its number there."""
+    if not isinstance(function, _Part) or function.space._parent is None:
+        return None
+    return function._whole, function.space._parent[1]
+
+
+def components(value: Any) -> list[Any]:
+    return [value[index] for index in np.ndindex(value.ufl_shape)]
+
+
+def in_terms_of(form: Any, *functions: Any) -> Any:
+    """With the functions' `sub`s as their components, so that derivatives reach them."""
+
+    def expression(function: Any) -> Any:
+        if any(function is own for own in functions):
+            return function
+        if (place := whole_of(function)) is None or (outer := expression(place[0])) is None:
+            return None
+        space = place[0].space
+        if space.ufl_element().is_symmetric:
+            raise FormError("Write a symmetric tensor's entries as u[i, j], and not with sub.")
+        start = sum(space.sub(i).value_size for i in range(place[1]))
+        picked = np.frompyfunc(components(outer).__getitem__, 1, 1)(
+            start + np.arange(function.space.value_size).reshape(function.ufl_shape)
+        )
+        return ufl.as_tensor(picked.tolist()) if function.ufl_shape else picked
+
+    found = {f: expression(f) for f in extract_coefficients(form)}
+    parts = {f: own for f, own in found.items() if own is not None and own is not f}
+    return ufl.replace(form, parts) if parts else form
+
+
+def simplified(form: Any) -> Any:
+    """Without the coefficients that have dropped out; None if nothing is left."""
+    try:
+        form = expand_derivatives(form) if isinstance(form, ufl.Form) else None
+    except (ValueError, NotImplementedError) as error:
+        raise FormError(f"UFL cannot differentiate the form: {error}") from error
+    return form if isinstance(form, ufl.Form) and not form.empty() else None
+
+
+def substituted(form: Any, mapping: Mapping[Any, Any]) -> Any:
+    return ufl.replace(expand_derivatives(form), dict(mapping))
+
+
+def derivative(form: Any, variable: Any, direction: Any = None) -> Any:
+    """By a Function, or by a Constant along another. None if it vanishes."""
+    if form is None or not any(variable is v for v in (*form.coefficients(), *form.constants())):
+        return None
+    if isinstance(variable, Function):
+        return simplified(ufl.derivative(form, variable, direction))
+    distance = ufl.variable(Constant(mesh_of(form), 0))
+    moved = substituted(form, {variable: variable + distance * direction})
+    return simplified(ufl.diff(moved, distance))
+
+
+def pinned(form: Any) -> Any:
+    """With the rules that it has now, so that its derivatives are those of the discrete form."""
+    mesh = mesh_of(form)
+
+    def with_degree(integral: Any) -> Any:
+        degree, scheme = quadrature.requested(integral.metadata())
+        kind = integral.integral_type()
+        if degree is not None or not ("facet" in kind or kind == "cell"):
+            return integral
+        key = kind, integral.subdomain_id(), None, scheme
+        alike = [
+            i
+            for i in form.integrals()
+            if (i.integral_type(), i.subdomain_id(), *quadrature.requested(i.metadata())) == key
+        ]
+        own = compiled(ufl.Form(alike)).integrals[-1]
+        rules, bases = own.integrand.rules, own.integrand.fields.values()
+        for degree in range(_HIGHEST_DEGREE):
+            found = quadrature.rules_for(
+                mesh.reference.name, own.facet_size, len(rules), degree, scheme, bases
+            )
+            if np.array_equal(found[0].points, rules[0].points):
+                metadata = integral.metadata() | {"quadrature_degree": degree}
+                return integral.reconstruct(metadata=metadata)
+        raise FormError("The form's quadrature rule has no degree; give its measures one.")
+
+    return ufl.Form([with_degree(integral) for integral in form.integrals()])
+
+
+def residual_of(equation: Any, u: Any, prepare: Any = lambda form: form) -> Any:
+    """The F of `F == 0` or of `a == L`, which vanishes where u solves it."""
+    if not isinstance(equation, ufl.equation.Equation):
+        raise FormError(f"An equation F == 0 or a == L is needed, not a {type(equation).__name__}.")
+    left, right = compiled(equation.lhs), equation.rhs
+    if not left.rank:
+        raise FormError("The left side of the equation must hold a test function.")
+    if not isinstance(u, Function) or any(u.space.unknowns != s.unknowns for s in left.spaces):
+        raise FormError("The unknown must be a Function in the test function's space.")
+    F = prepare(equation.lhs)
+    if left.rank == 2:
+        F = substituted(F, {F.arguments()[1]: u})
+    if isinstance(right, ufl.Form):
+        if (right := right if right.arguments() else simplified(right)) is not None:
+            if [s.unknowns for s in compiled(right).spaces] != [u.space.unknowns]:
+                raise FormError(
+                    "The right side must hold the left side's test function, and no trial function."
+                )
+            F = F - prepare(right)
+    elif not right == 0:  # noqa: SIM201  (UFL's zero forms define only this comparison)
+        raise FormError(f"The right side must be 0 or a linear form, not {right!r}.")
+    return in_terms_of(F, u)

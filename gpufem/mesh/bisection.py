@@ -1,0 +1,163 @@
+"""Conforming refinement of marked simplices, after Rivara, and Plaza and Carey.
+
+A marked cell's longest edge is cut, and so is the longest edge of any triangle that has a cut one,
+which keeps the angles from closing. Each simplex is then halved across its cut edges, the longest
+first. All cells rank their edges alike, so neighbours divide a common face alike.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpufem.compiler import Lagrange, shapes
+from gpufem.device import Array, to_numpy
+from gpufem.errors import MeshError
+from gpufem.mesh.arrays import Tags
+from gpufem.mesh.balance import balanced
+from gpufem.mesh.cut import give_shape, piece_of
+from gpufem.mesh.numbering import Numbering
+from gpufem.mesh.piece import Piece, check_cell_count
+from gpufem.mesh.refine import quadratic_nodes
+from gpufem.mesh.regions import BOUNDARY, Selection
+from gpufem.parallel import global_places
+
+if TYPE_CHECKING:
+    from gpufem.mesh.mesh import Mesh
+
+_PATHS = 2**6  # a child's path has a bit for each of a tetrahedron's edges
+
+
+def bisected(mesh: Mesh, marked: Any) -> tuple[str, Piece, Tags]:
+    """The children of this rank's cells, and of its groups' entities. Collective."""
+    device, xp, reference, owned = mesh.device, mesh.device.xp, mesh.reference, mesh.owned_cells
+    if not reference.simplex:
+        raise MeshError(
+            f"Only simplices can be bisected, and this mesh's cell is the {reference.name}. Call "
+            "refine() without marks."
+        )
+    chosen, (numbering, ids, points) = _marked_cells(mesh, marked), quadratic_nodes(mesh)
+    edges, nodes = _Edges(mesh, numbering, ids, chosen), numbering.nodes
+
+    # Children are oriented as their parent was given, before its vertices were sorted.
+    given = device.asarray(reference.given_orders)[mesh.turn[:owned]]
+    parents, local, paths = edges.split(xp.arange(owned), given)
+    with mesh.comm.together():
+        check_cell_count(len(parents), reference)
+    cell_ids = global_places(mesh.comm, to_numpy(mesh.cell_ids[parents] * _PATHS + paths))
+    piece = piece_of(mesh, ids, points, nodes[parents[:, None], local], device.asarray(cell_ids))
+    if mesh.geometry is not mesh.vertices:
+        kinds, codes = np.unique(to_numpy(local), axis=0, return_inverse=True)
+        corners = Lagrange(reference.name, 2).points.points[0, 0][kinds]
+        give_shape(piece, mesh, reference.name, parents, device.asarray(codes.ravel()), corners)
+
+    tags: Tags = {}
+    for key, group in mesh.regions.groups.items():
+        for dim, instances in group.items() if key != BOUNDARY else ():
+            entities = device.asarray(reference.entities[dim])
+            own = instances[instances < owned] if dim == reference.dim else instances
+            cells, local, _ = edges.split(own // len(entities), entities[own % len(entities)])
+            tags[key, dim] = to_numpy(ids[nodes[cells[:, None], local]])
+    return reference.name, balanced(mesh, piece), tags
+
+
+def _marked_cells(mesh: Mesh, marked: Any) -> Array:
+    """Those that this rank owns."""
+    device, owned = mesh.device, mesh.owned_cells
+    if (space := getattr(marked, "space", None)) is not None:
+        if space.mesh is not mesh or space.numbering.nodes.shape[1] != 1 or space.value_shape:
+            raise MeshError("A Function that marks cells must be a scalar DG 0 on this mesh.")
+        return device.xp.flatnonzero(marked.array[space.numbering.nodes[:owned, 0]])
+    flags = isinstance(marked, list) and all(isinstance(m, bool | np.bool_) for m in marked)
+    if not (flags or isinstance(marked, np.ndarray) or device.holds(marked)):
+        cells = Selection(mesh, marked, mesh.reference.dim).measured("cells")
+        return cells[cells < owned]
+    marks, count = to_numpy(marked), mesh.num_cells
+    with mesh.comm.together():
+        if marks.dtype == bool and marks.shape == (count,):
+            marks = np.flatnonzero(marks)
+        whole = marks.dtype.kind in "iu" or not marks.size
+        if marks.ndim != 1 or not whole or ((marks < 0) | (marks >= count)).any():
+            raise MeshError(
+                f"An array marks cells by their numbers, from 0 to {count - 1}, or by a boolean "
+                f"for each. This one holds {marks.dtype} in the shape {marks.shape}."
+            )
+    numbers = global_places(mesh.comm, to_numpy(mesh.cell_ids[:owned]))
+    return device.asarray(np.flatnonzero(np.isin(numbers, marks)))
+
+
+class _Edges:
+    """Which edges are cut, and in what order. An edge is known by its node of degree 2."""
+
+    def __init__(self, mesh: Mesh, numbering: Numbering, ids: Array, marked: Array) -> None:
+        device, xp, reference, layout = (
+            mesh.device,
+            mesh.device.xp,
+            mesh.reference,
+            numbering.layout,
+        )
+        self._device, self._nodes = device, numbering.nodes
+        basis, corners, ends = (
+            Lagrange(reference.name, 2),
+            shapes.corners(reference.name),
+            reference.entities[1],
+        )
+        at_vertex, at_edge = (
+            reference.nodes_at(basis, x) for x in (corners, corners[ends].mean(axis=1))
+        )
+        between = np.full((basis.size, basis.size), -1)  # the node that halves two vertices
+        between[at_vertex[ends], at_vertex[ends[:, ::-1]]] = at_edge[:, None]
+        self._at_vertex, self._between = device.asarray(at_vertex), device.asarray(between)
+
+        # One cell measures each edge, so that no rounding makes two cells disagree.
+        ends_at = np.zeros((basis.size, 2), np.int64)
+        ends_at[at_edge] = ends
+        own = device.asarray(ends_at)[numbering.keys[: layout.owned] % basis.size]
+        x = mesh.points[mesh.corners[numbering.first_cell[: layout.owned, None], own]]
+        lengths = layout.ghosted(sum((x[:, 0, k] - x[:, 1, k]) ** 2 for k in range(x.shape[2])))
+        order = xp.argsort(ids)
+        rank = xp.argsort(order[xp.argsort(lengths[order], kind="stable")])
+
+        def longest(rows: Array) -> Array:
+            return rows[xp.arange(len(rows)), rank[rows].argmax(axis=1)]
+
+        edges = numbering.nodes[: mesh.owned_cells][:, device.asarray(at_edge)]
+        cut = device.zeros(layout.local, np.int32)
+        cut[longest(edges[marked])] = 1
+        sides = reference.sub_entities(2, 1) if reference.dim > 1 else np.zeros((1, 3), np.int32)
+        triangles = edges[:, device.asarray(sides)].reshape(-1, 3)
+        needed = longest(triangles)
+        while True:
+            layout.combine(cut, "max")
+            missing = needed[(cut[triangles] > 0).any(axis=1) & (cut[needed] == 0)]
+            if not mesh.comm.any(len(missing)):
+                break
+            cut[missing] = 1
+        self._urgency = xp.where(cut > 0, rank, -1)
+
+    def split(self, cells: Array, vertices: Array) -> tuple[Array, Array, Array]:
+        """For simplices among some cells' vertices: each child's cell, its vertices as that cell's
+        nodes, and a number that tells it from its siblings."""
+        xp, local = self._device.xp, self._at_vertex[vertices]
+        paths, done = self._device.zeros(len(cells), np.int64), []
+        pairs = list(combinations(range(local.shape[1]), 2))
+        a, b = (self._device.asarray(np.array([p[k] for p in pairs], np.int64)) for k in (0, 1))
+        for depth in range(len(pairs)):
+            middles = self._between[local[:, a], local[:, b]]
+            urgency = self._urgency[self._nodes[cells[:, None], xp.maximum(middles, 0)]]
+            urgency = xp.where(middles < 0, -1, urgency)
+            whole = urgency.max(axis=1) < 0
+            done.append((cells[whole], local[whole], paths[whole]))
+            rows = xp.flatnonzero(~whole)
+            edge, each = urgency.argmax(axis=1)[rows], xp.arange(len(rows))
+            halves = [local[rows], local[rows]]
+            for half, end in zip(halves, (a, b), strict=True):
+                half[each, end[edge]] = middles[rows, edge]
+            cells, local = xp.concatenate([cells[rows]] * 2), xp.concatenate(halves)
+            paths = xp.concatenate([paths[rows], paths[rows] + 2**depth])
+        cells, local, paths = (
+            xp.concatenate(list(own)) for own in zip(*done, (cells, local, paths), strict=True)
+        )
+        return cells, local, paths
