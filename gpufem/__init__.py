@@ -18,6 +18,7 @@ from gpufem.fem import (
 )
 from gpufem.io import TimeSeries, read_fields, read_mesh, write
 from gpufem.mesh import Mesh, Region, box, rectangle, unit_cube, unit_interval, unit_square
+from gpufem.parallel import timing
 from gpufem.plot import plot
 from gpufem.settings import configure
 from gpufem.solvers import *  # noqa: F403
@@ -48,6 +49,7 @@ __all__ = [
     "read_mesh",
     "rectangle",
     "set_heights",
+    "timing",
     "to_numpy",
     "unit_cube",
     "unit_interval",

@@ -98,7 +98,7 @@ DEVICE i64 highest(i64 row, const i64* start, const int* columns, const float* p
                    const i64* states) {
   i64 best = states[row];
   for (i64 k = start[row], end = start[row + 1]; k < end; ++k) {
-    const i64 state = pulls[k] > 0 ? states[columns[k]] : OUT;
+    const i64 state = states[columns[k]] & -(i64)(B * M == 1 || pulls[k] > 0);
     best = state > best ? state : best;
   }
   return best;

@@ -7,7 +7,7 @@
 template <int NODES, int COMPONENTS, class Cells, class Number>
 DEVICE T gather(const Cells& batch, const Number* values, const int* nodes, int i, int a) {
   return from_lanes([&](int l) INLINE {
-    return (real)values[(i64)nodes[batch.cell[l] * NODES + i] * COMPONENTS + a];
+    return (real)values[node_of<NODES>(nodes, batch.cell[l], i) * COMPONENTS + a];
   });
 }
 
@@ -101,11 +101,11 @@ DEVICE void check_finite(const Cells& batch, T total, int* first_bad) {
   });
 }
 
-// A small form leaves its tensor's OUTPUTS distinct numbers in `s`, and its scatter() knows their
-// places. A large one calls the sink as it goes.
+// A form calls the sink as it goes, which frees registers. But in vector lanes, a small one leaves
+// its tensor's OUTPUTS distinct numbers in `s`, and its scatter() knows their places.
 template <class Form, class Sink, class... Inputs>
 DEVICE void integrate(CELL_PARAMETERS, Sink sink, Inputs... inputs) {
-  if constexpr (Form::OUTPUTS > 0) {
+  if constexpr (Form::OUTPUTS > 0 && LANES > 1) {
     const auto compute = [&](const auto& batch, T* s) INLINE {
       Form::tensor(batch, s, nullptr, inputs...);
       T total = s[0];

@@ -1,43 +1,93 @@
-// Blocked CSR, with blocks of A rows and B columns, of the type Value. If SCALAR, each block is one
-// number times the identity. WIDTH threads share a row on the GPU.
+// Blocked CSR in slices of HEIGHT rows. Blocks have A rows and B columns of the type Value; if
+// SCALAR, each is one number times the identity.
 
-#include "target/sums.cuh"
+#include "target/batch.cuh"
+#include "slices.cuh"
 
-// If INDIRECT, entry k is the block at position[k], or the transpose of that at ~position[k].
-// y = A x, plus `added` if that is given, which may be y.
-KERNEL product(i64 begin, i64 end, const i64* __restrict__ start, const int* __restrict__ columns,
-               OPTIONAL const i64* __restrict__ position, const Value* __restrict__ values,
-               const real* __restrict__ x, OPTIONAL const real* added, real* y) {
-  const auto add = [&](i64 k, real* sum) INLINE {
-    const i64 at = INDIRECT ? position[k] : k;
-    const bool flipped = INDIRECT && at < 0;
-    const Value* block = values + (flipped ? ~at : at) * (SCALAR ? 1 : A * B);
-    const real* in = x + (i64)columns[k] * B;
-    UNROLL for (int a = 0; a < A; ++a) {
-      if constexpr (SCALAR) {
-        sum[a] += block[0] * in[a];
-      } else {
-        UNROLL for (int b = 0; b < B; ++b) sum[a] += block[flipped ? b * A + a : a * B + b] * in[b];
+constexpr int WINDOW = 256, SIZE = SCALAR ? 1 : A * B;
+// A GPU thread takes one row of a slice. A CPU thread takes all, in VECTORS registers.
+constexpr int VECTORS = LANES == 1 ? 1 : HEIGHT / LANES, ROWS = VECTORS * LANES;
+
+template <class Index>
+DEVICE void add_products(int width, const Index* indices, const Value* values, const real* x,
+                         T (&sum)[VECTORS][A]) {
+  for (int k = 0; k < width; ++k, indices += HEIGHT, values += SIZE * HEIGHT) {
+    prefetch<SIZE * HEIGHT * sizeof(Value)>(values);
+    UNROLL for (int v = 0; v < VECTORS; ++v) {
+      UNROLL for (int b = 0; b < B; ++b) {
+        const T in = from_lanes([&](int l) INLINE { return x[(i64)indices[v * LANES + l] * B + b]; });
+        if constexpr (SCALAR) {
+          sum[v][b] += load(values + v * LANES) * in;
+        } else {
+          UNROLL for (int a = 0; a < A; ++a)
+            sum[v][a] += load(values + (a * B + b) * HEIGHT + v * LANES) * in;
+        }
       }
     }
-  };
-  sum_rows<WIDTH, A>(begin, end, start, add, [&](i64 row, const real* sum) INLINE {
-    UNROLL for (int a = 0; a < A; ++a) y[row * A + a] = added ? added[row * A + a] + sum[a] : sum[a];
+  }
+}
+
+// y = A x for the rows from `begin`, a whole window's, to `end`; plus `added`, which may be y.
+KERNEL product(i64 begin, i64 end, const unsigned char* __restrict__ order,
+               const i64* __restrict__ width_start, const i64* __restrict__ unit_start,
+               const int* __restrict__ bases, const unsigned short* __restrict__ indices,
+               const Value* __restrict__ values, const real* __restrict__ x,
+               OPTIONAL const real* added, real* y) {
+  for_each((end - begin + WINDOW - 1) / WINDOW * (WINDOW / ROWS), [&](i64 item) INLINE {
+    const u64 place = begin + item * ROWS, slice = place / HEIGHT, own = place % HEIGHT;
+    const int width = width_start[slice + 1] - width_start[slice], base = bases[slice];
+    const Value* blocks = values + width_start[slice] * (SIZE * HEIGHT) + own;
+    const unsigned short* narrow = indices + unit_start[slice] * HEIGHT;
+    T sum[VECTORS][A] = {};
+    if (base >= 0) add_products(width, narrow + own, blocks, x + (i64)base * B, sum);
+    else add_products(width, (const int*)narrow + own, blocks, x, sum);
+    UNROLL for (int r = 0; r < ROWS; ++r) {
+      const i64 row = place / WINDOW * WINDOW + order[place + r];
+      UNROLL for (int a = 0; a < A; ++a) {
+        const real total = lane(sum[r / LANES][a], r % LANES);
+        if (row < end) y[row * A + a] = added ? added[row * A + a] + total : total;
+      }
+    }
+  });
+}
+
+// Between plain rows and slices: `plain` is written if `unpack`, and else `values`.
+KERNEL move(i64 rows, int unpack, const i64* start, const i64* first, real* __restrict__ plain,
+            Value* __restrict__ values) {
+  for_each(rows, [&](i64 row) INLINE {
+    real* own = plain + start[row] * SIZE;
+    Value* there = values + sliced<HEIGHT, SIZE>(first[row], 0, 0);
+    for (i64 e = 0, count = (start[row + 1] - start[row]) * SIZE; e < count; ++e) {
+      if (unpack) own[e] = there[e * HEIGHT];
+      else there[e * HEIGHT] = own[e];
+    }
+  });
+}
+
+// Each row's block in its own column.
+KERNEL diagonal_blocks(i64 rows, const i64* start, const i64* first, const i64* position,
+                       const Value* values, real* blocks) {
+  for_each(rows, [&](i64 row) INLINE {
+    UNROLL for (int e = 0; e < SIZE; ++e)
+      blocks[row * SIZE + e] = values[sliced<HEIGHT, SIZE>(first[row], position[row] - start[row], e)];
   });
 }
 
 // Clears constrained rows and columns; a square matrix gets ones on their diagonal.
 KERNEL constrain(i64 rows, int square, const i64* __restrict__ start,
-                 const int* __restrict__ columns, const bool* __restrict__ fixed_rows,
-                 const bool* __restrict__ fixed_columns, real* __restrict__ values) {
+                 const int* __restrict__ columns, const i64* __restrict__ first,
+                 const bool* __restrict__ fixed_rows, const bool* __restrict__ fixed_columns,
+                 Value* __restrict__ values) {
   for_each(rows, [&](i64 row) INLINE {
-    for (i64 k = start[row], end = start[row + 1]; k < end; ++k) {
-      const i64 column = columns[k];
-      UNROLL for (int a = 0; a < A; ++a) {
-        UNROLL for (int b = 0; b < B; ++b)
-          if (fixed_rows[row * A + a] | fixed_columns[column * B + b])
-            values[(k * A + a) * B + b] = square && row == column && a == b;
-      }
+    const int *own = columns + start[row], length = start[row + 1] - start[row];
+    bool any = false;
+    UNROLL for (int a = 0; a < A; ++a) any |= fixed_rows[row * A + a];
+    for (int k = 0; k < length; ++k) {
+      UNROLL for (int b = 0; b < B; ++b) any |= fixed_columns[(i64)own[k] * B + b];
     }
+    for (int k = 0; any && k < length; ++k)
+      ROLLED for (int e = 0; e < SIZE; ++e)
+        if (fixed_rows[row * A + e / B] | fixed_columns[(i64)own[k] * B + e % B])
+          values[sliced<HEIGHT, SIZE>(first[row], k, e)] = square && row == own[k] && e / B == e % B;
   });
 }

@@ -20,7 +20,7 @@ DEVICE void multiply(CELL_PARAMETERS, const int* in_nodes, const int* out_nodes,
     return load(values + (TRANSPOSE ? entry(batch.cell[0], j, i) : entry(batch.cell[0], i, j)));
   };
   const auto output = [&](i64 cell, int i, real sum) INLINE {
-    const i64 node = out_nodes[cell * (OUT / OUT_BLOCK) + i / OUT_BLOCK];
+    const i64 node = node_of<OUT / OUT_BLOCK>(out_nodes, cell, i / OUT_BLOCK);
     scatter_add(y + node * OUT_BLOCK + i % OUT_BLOCK, sum);
   };
   if constexpr (TEAM == 1) {

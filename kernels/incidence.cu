@@ -1,5 +1,7 @@
 // From cells to nodes and back. A use of a node is a place in the cells' list: cell * width + i.
 
+#include "target/merging.cuh"
+
 // The lowest use of each node, with the cells renumbered by rank if that is given.
 KERNEL first_uses(i64 cells, int width, const int* nodes, OPTIONAL const int* rank, int* first) {
   for_each(cells, [&](i64 cell) {
@@ -40,66 +42,72 @@ KERNEL renumber(i64 n, const int* new_number, const int* old, int* out) {
   for_each(n, [&](i64 k) { out[k] = new_number[old[k]]; });
 }
 
-// The first place in a sorted, non-empty list whose entry is not below the value.
-DEVICE int lower_bound(const int* list, int count, int value) {
-  int place = 0;
-  for (; count > 1; count -= count / 2)
-    place += list[place + count / 2 - 1] < value ? count / 2 : 0;
-  return place + (list[place] < value);
-}
-
 // ---- The sparsity pattern. Cells have n row nodes and m column nodes.
 
-// Each row's sorted, distinct columns, in a workspace with m places for each use of the row.
-KERNEL merge_columns(i64 rows, int n, int m, const i64* use_start, const int* uses,
-                     const int* columns, int* workspace, int* lengths) {
-  for_each(rows, [&](i64 row) {
-    int* list = workspace + (use_start[row] - use_start[0]) * m;
-    int count = 0;
-    for (i64 k = use_start[row]; k < use_start[row + 1]; ++k)
-      for (int j = 0; j < m; ++j) {
-        const int column = columns[(i64)(uses[k] / n) * m + j];
-        const int place = count ? lower_bound(list, count, column) : 0;
-        if (place < count && list[place] == column) continue;
-        for (int later = count++; later > place; --later) list[later] = list[later - 1];
-        list[place] = column;
-      }
-    lengths[row] = count;
+OUTLINED int merge_row(const int* use, const int* end, unsigned n, int m, const int* columns,
+                       Places places, int* __restrict__ list, int* __restrict__ sorted) {
+  for (; use < end; ++use) {
+    const int* own = columns + (i64)(*use / n) * m;
+    ROLLED for (int j = 0; j < m; ++j) list[places.of(own[j])] = own[j];
+  }
+  for (int k = 0; k < places.count; ++k) {  // counting has no branches to miss
+    int place = 0;
+    for (int other = 0; other < places.count; ++other) place += list[other] < list[k];
+    sorted[place] = list[k];
+  }
+  return places.count;
+}
+
+// Each row's sorted, distinct columns. A row has m places for each of its uses, from room[row] on,
+// in both `found` and `sorted`.
+KERNEL merge_columns(i64 rows, int n, int m, const i64* room, const int* uses, const int* columns,
+                     i64 width, int* workspace, int* found, int* sorted, int* lengths) {
+  for_each_merging(rows, room, width, workspace, [&](i64 row, Places places) INLINE {
+    const i64 at = room[row];
+    return lengths[row] = merge_row(uses + at / m, uses + room[row + 1] / m, n, m, columns, places,
+                                    found + at, sorted + at);
   });
 }
 
-KERNEL compact_columns(i64 rows, int m, const i64* use_start, const int* workspace,
-                       const i64* start, int* columns) {
+KERNEL compact_columns(i64 rows, const i64* room, const int* sorted, const i64* start, int* columns) {
   for_each(rows, [&](i64 row) {
-    const int* list = workspace + (use_start[row] - use_start[0]) * m;
+    const int* list = sorted + room[row];
     for (i64 k = start[row]; k < start[row + 1]; ++k) columns[k] = list[k - start[row]];
   });
 }
 
+template <class Slot>
+OUTLINED void write_slots(const int* use, const int* end, unsigned n, int m, unsigned tile,
+                          const int* __restrict__ columns, Places places, Slot* __restrict__ slots) {
+  for (; use < end; ++use) {
+    const unsigned cell = *use / n, i = *use - cell * n, lane = cell & (tile - 1);
+    Slot* own = slots + ((i64)(cell - lane) * n + i * tile) * m + lane;
+    ROLLED for (int j = 0; j < m; ++j) own[j * tile] = places.of(columns[(i64)cell * m + j]);
+  }
+}
+
 // Each cell entry's place in its row, as unsigned integers of `bytes` bytes, `tile` cells
-// interleaved.
-KERNEL find_slots(i64 cells, int n, int m, int tile, int bytes, const int* row_nodes,
-                  const int* column_nodes, const i64* start, const int* columns,
-                  unsigned char* slots) {
-  for_each(cells, [&](i64 cell) {
-    i64 at = cell / tile * n * m * tile + cell % tile;
-    for (int i = 0; i < n; ++i) {
-      const int row = row_nodes[cell * n + i], length = (int)(start[row + 1] - start[row]);
-      for (int j = 0; j < m; ++j, at += tile) {
-        const int slot = lower_bound(columns + start[row], length, column_nodes[cell * m + j]);
-        if (bytes == 1) slots[at] = slot;
-        if (bytes == 2) ((unsigned short*)slots)[at] = slot;
-        if (bytes == 4) ((int*)slots)[at] = slot;
-      }
-    }
+// interleaved. `room` is where the rows start in `row_columns`.
+KERNEL find_slots(i64 rows, int n, int m, int tile, int bytes, const i64* use_start, const int* uses,
+                  const int* columns, const i64* room, const int* row_columns, i64 width,
+                  int* workspace, unsigned char* slots) {
+  for_each_merging(rows, room, width, workspace, [&](i64 row, Places places) INLINE {
+    for (i64 k = room[row]; k < room[row + 1]; ++k) places.of(row_columns[k]);
+    const int *first = uses + use_start[row], *end = uses + use_start[row + 1];
+    if (bytes == 1) write_slots(first, end, n, m, tile, columns, places, slots);
+    if (bytes == 2) write_slots(first, end, n, m, tile, columns, places, (unsigned short*)slots);
+    if (bytes == 4) write_slots(first, end, n, m, tile, columns, places, (int*)slots);
+    return places.count;
   });
 }
 
 // Where each row's entry for its own node lies.
 KERNEL find_diagonal(i64 rows, const i64* start, const int* columns, i64* position) {
   for_each(rows, [&](i64 row) {
-    for (i64 k = start[row]; k < start[row + 1]; ++k)
-      if (columns[k] == row) position[row] = k;
+    int place = 0;
+    for (int k = 0, length = start[row + 1] - start[row]; k < length; ++k)
+      place += columns[start[row] + k] == (int)row ? k : 0;
+    position[row] = start[row] + place;
   });
 }
 

@@ -26,3 +26,20 @@ KERNEL constrain(i64 segments, const int* ends, const bool* fixed, real* upper, 
       if (fixed[i + k / B] | fixed[j + k % B]) upper[s * B * B + k] = lower[s * B * B + k] = 0;
   });
 }
+
+// The blocks of the pattern's rows. One before the diagonal is found in its column's row.
+KERNEL unpack(i64 rows, const i64* start, const int* columns, const i64* own, const i64* first,
+              const real* diagonal, const real* upper, const real* lower, real* values) {
+  for_each(rows, [&](i64 row) {
+    for (i64 k = start[row]; k < start[row + 1]; ++k) {
+      const i64 from = k < own[row] ? columns[k] : row;
+      i64 at = k < own[row] ? own[from] : k;
+      while (k < own[row] && columns[at] != row) ++at;
+      const i64 segment = first[from] + at - start[from];
+      for (int e = 0; e < B * B; ++e)
+        values[k * B * B + e] = k == own[row] ? diagonal[row * B * B + e]
+                                : k > own[row] ? upper[segment * B * B + e]
+                                               : lower[(segment * B + e % B) * B + e / B];
+    }
+  });
+}

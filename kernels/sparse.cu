@@ -1,11 +1,11 @@
-// Rearranging compressed rows whose blocks have `height` rows and `width` columns, of type Value.
+// Rearranging compressed rows whose blocks have `height` rows and `width` columns.
 
 // Entry k of the result is the entry order[k], transposed if asked.
 KERNEL gather_blocks(i64 count, int height, int width, int transpose, const int* order,
-                     const Value* values, Value* result) {
+                     const real* values, real* result) {
   const int size = height * width, down = transpose ? 1 : width, across = transpose ? height : 1;
   for_each(count, [&](i64 k) {
-    const Value* block = values + (i64)order[k] * size;
+    const real* block = values + (i64)order[k] * size;
     for (int a = 0; a < height; ++a)
       for (int b = 0; b < width; ++b) result[k * size + a * down + b * across] = block[a * width + b];
   });
@@ -13,8 +13,8 @@ KERNEL gather_blocks(i64 count, int height, int width, int transpose, const int*
 
 // The same rows with blocks of one, and their columns renumbered.
 KERNEL unblock(i64 rows, int height, int width, const i64* start, const int* columns,
-               const i64* number, const Value* values, i64* plain_start, i64* plain_columns,
-               Value* plain_values) {
+               const i64* number, const real* values, i64* plain_start, i64* plain_columns,
+               real* plain_values) {
   for_each(rows, [&](i64 row) {
     i64 at = start[row] * height * width;
     for (int a = 0; a < height; ++a) {
@@ -28,7 +28,7 @@ KERNEL unblock(i64 rows, int height, int width, const i64* start, const int* col
 }
 
 // Each row's block in the column wanted[row], or else in its own; zeros if it has none.
-KERNEL find_blocks(i64 rows, int size, const i64* start, const int* columns, const Value* values,
+KERNEL find_blocks(i64 rows, int size, const i64* start, const int* columns, const real* values,
                    OPTIONAL const int* wanted, real* blocks) {
   for_each(rows, [&](i64 row) {
     const i64 end = start[row + 1], column = wanted ? wanted[row] : row;
@@ -39,7 +39,7 @@ KERNEL find_blocks(i64 rows, int size, const i64* start, const int* columns, con
 }
 
 // The sum of each row's magnitudes.
-KERNEL row_norms(i64 rows, int height, int width, const i64* start, const Value* values,
+KERNEL row_norms(i64 rows, int height, int width, const i64* start, const real* values,
                  real* norms) {
   for_each(rows * height, [&](i64 i) {
     real sum = 0;

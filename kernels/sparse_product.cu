@@ -2,64 +2,85 @@
 // K columns, and the right one's K and J. A row's columns come in the order in which they first
 // turn up, and its sums in the left row's order, so the threads' order changes no bit.
 
-#include "target/places.cuh"
+#include "target/merging.cuh"
 
 // The right matrix has `owned` rows of its own. The others were fetched from other ranks, and each
 // is a span of `far_columns` and `far_values`.
-#define FACTOR_PARAMETERS                                                                         \
-  i64 rows, const i64 *start, const int *columns, int owned, const i64 *right_start,             \
+#define FACTOR_PARAMETERS                                                            \
+  i64 rows, const i64 *start, const int *columns, int owned, const i64 *right_start, \
       const int *right_columns, OPTIONAL const i64 *spans, OPTIONAL const int *far_columns
 
-// f(k, far, begin, end) for the right matrix's row of each of the left row's entries k.
-#define FOR_RIGHT_ROWS(row, ...)                                                            \
-  for (i64 k = start[row], last = start[row + 1]; k < last; ++k) {                          \
-    const int middle = columns[k];                                                          \
-    const bool far = middle >= owned;                                                       \
-    const i64* span = far ? spans + 2 * (i64)(middle - owned) : right_start + middle;       \
-    const i64 begin = span[0], end = span[1];                                               \
-    const int* __restrict__ reached = far ? far_columns : right_columns;                    \
-    __VA_ARGS__                                                                             \
+struct Right {
+  int owned;
+  const i64 *start, *spans;
+  const int *columns, *far_columns;
+  const real *values, *far_values;
+
+  // f(length, columns, blocks) for one row.
+  template <class F>
+  DEVICE void row(int i, F f) const {
+    if (i < owned) f((int)(start[i + 1] - start[i]), columns + start[i], values + start[i] * K * J);
+    else far_row(spans + 2 * (i64)(i - owned), f);
   }
+  template <class F>
+  DEVICE void far_row(const i64* span, F f) const {
+    f((int)(span[1] - span[0]), far_columns + span[0], far_values + span[0] * K * J);
+  }
+};
 
 // How many products each row takes.
 KERNEL count_products(FACTOR_PARAMETERS, i64* counts) {
+  const Right right{owned, right_start, spans, right_columns, far_columns};
   for_each(rows, [&](i64 row) {
     i64 count = 0;
-    FOR_RIGHT_ROWS(row, count += end - begin;)
+    for (i64 k = start[row], end = start[row + 1]; k < end; ++k)
+      right.row(columns[k], [&](int length, const int*, const real*) INLINE { count += length; });
     counts[row] = count;
   });
 }
 
-KERNEL count_columns(FACTOR_PARAMETERS, const i64* room, i64 width, int* workspace, int* lengths) {
-  for_each_merging(rows, room, width, workspace, [&](i64 row, Places& places) INLINE {
-    FOR_RIGHT_ROWS(row, for (i64 e = begin; e < end; ++e) places.of(reached[e]);)
-    lengths[row] = places.count;
+// Rows have functions of their own, so that their short inner loops keep all in registers.
+OUTLINED int number_row(const int* middle, const int* end, const Right& right, Places places,
+                        int* __restrict__ target) {
+  for (; middle < end; ++middle)
+    right.row(*middle, [&](int length, const int* reached, const real*) INLINE {
+      ROLLED for (int e = 0; e < length; ++e) target[e] = places.of(reached[e]);
+      target += length;
+    });
+  return places.count;
+}
+
+// Numbers each row's distinct columns. From room[row] on, `targets` gets each product's number.
+KERNEL number_columns(FACTOR_PARAMETERS, const i64* room, i64 width, int* workspace, int* targets,
+                      int* lengths) {
+  const Right right{owned, right_start, spans, right_columns, far_columns};
+  for_each_merging(rows, room, width, workspace, [&](i64 row, Places places) INLINE {
+    const int *first = columns + start[row], *end = columns + start[row + 1];
+    return lengths[row] = number_row(first, end, right, places, targets + room[row]);
   });
 }
 
-KERNEL multiply_rows(FACTOR_PARAMETERS, const real* __restrict__ values, const real* right_values,
-                     OPTIONAL const real* far_values, const i64* new_start, i64 width,
-                     int* workspace, int* __restrict__ new_columns, real* __restrict__ new_values) {
-  for_each_merging(rows, new_start, width, workspace, [&](i64 row, Places& places) INLINE {
-    int* own_columns = new_columns + new_start[row];
-    real* own = new_values + new_start[row] * I * J;
-    for (i64 e = (new_start[row + 1] - new_start[row]) * I * J; e-- > 0;) own[e] = 0;
-    FOR_RIGHT_ROWS(row, {
-      real left[I * K];
-      UNROLL for (int e = 0; e < I * K; ++e) left[e] = values[k * I * K + e];
-      for (i64 e = begin; e < end; ++e) {
-        const int column = reached[e], place = places.of(column);
-        const real* __restrict__ right = (far ? far_values : right_values) + e * K * J;
-        real* __restrict__ sum = own + (i64)place * I * J;
-        own_columns[place] = column;
-        UNROLL for (int i = 0; i < I; ++i) {
-          UNROLL for (int j = 0; j < J; ++j) {
-            real total = sum[i * J + j];
-            UNROLL for (int m = 0; m < K; ++m) total += left[i * K + m] * right[m * J + j];
-            sum[i * J + j] = total;
-          }
-        }
+OUTLINED void multiply_row(const int* middle, const int* end, const real* __restrict__ left,
+                           const Right& right, const int* __restrict__ target,
+                           int* __restrict__ found, real* __restrict__ sums) {
+  for (; middle < end; ++middle, left += I * K)
+    right.row(*middle, [&](int length, const int* reached, const real* block) INLINE {
+      ROLLED for (int e = 0; e < length; ++e, block += K * J) {
+        found[target[e]] = reached[e];
+        add_product<I, K, J>(left, block, sums + (i64)target[e] * I * J);
       }
-    })
+      target += length;
+    });
+}
+
+KERNEL multiply_rows(FACTOR_PARAMETERS, const real* values, const real* right_values,
+                     OPTIONAL const real* far_values, const i64* room, const int* targets,
+                     const i64* new_start, int* new_columns, real* new_values) {
+  const Right right{owned, right_start, spans, right_columns, far_columns, right_values, far_values};
+  for_each_weighed(rows, room, [&](i64 row) INLINE {
+    real* own = new_values + new_start[row] * I * J;
+    for (i64 e = 0, size = (new_start[row + 1] - new_start[row]) * I * J; e < size; ++e) own[e] = 0;
+    multiply_row(columns + start[row], columns + start[row + 1], values + start[row] * I * K, right,
+                 targets + room[row], new_columns + new_start[row], own);
   });
 }

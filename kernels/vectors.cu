@@ -20,6 +20,10 @@ KERNEL clear(i64 n, real* x) {
   for_each(n, [&](i64 i) INLINE { x[i] = 0; });
 }
 
+KERNEL narrow(i64 n, const real* __restrict__ x, float* __restrict__ y) {
+  for_each(n, [&](i64 i) INLINE { y[i] = x[i]; });
+}
+
 KERNEL multiply(i64 n, const real* __restrict__ diagonal, const real* x, real* y) {
   for_each(n, [&](i64 i) INLINE { y[i] = diagonal[i] * x[i]; });
 }
@@ -27,7 +31,19 @@ KERNEL multiply(i64 n, const real* __restrict__ diagonal, const real* x, real* y
 // y = mask ? x : otherwise, where a missing vector is zero.
 KERNEL choose(i64 n, const bool* __restrict__ mask, OPTIONAL const real* x,
               OPTIONAL const real* otherwise, real* y) {
-  for_each(n, [&](i64 i) INLINE { y[i] = mask[i] ? x ? x[i] : 0 : otherwise ? otherwise[i] : 0; });
+  for_each(n, [&](i64 i) INLINE {
+    const real chosen = x ? x[i] : 0, other = otherwise ? otherwise[i] : 0;
+    y[i] = ((const unsigned char*)mask)[i] ? chosen : other;
+  });
+}
+
+// Moves some entries of x to `kept`, and leaves zeros.
+KERNEL set_aside(i64 n, const i64* places, real* x, real* kept) {
+  for_each(n, [&](i64 k) INLINE { kept[k] = x[places[k]], x[places[k]] = 0; });
+}
+
+KERNEL put(i64 n, const i64* places, OPTIONAL const real* values, real* y) {
+  for_each(n, [&](i64 k) INLINE { y[places[k]] = values ? values[k] : 0; });
 }
 
 // The sum of x * y, or of x alone.
@@ -48,10 +64,10 @@ KERNEL add_uses(i64 nodes, int block, const i64* start, const int* uses, const r
   });
 }
 
-// y = x, or ones, times numbers between -1 and 1 that depend on the keys and the seed alone.
+// y = x, or ones, times numbers between -1 and 1, never 0, that depend on the keys and the seed alone.
 KERNEL noise(i64 n, const i64* keys, int seed, OPTIONAL const real* x, real* y) {
   for_each(n, [&](i64 i) {
-    y[i] = (real)((scrambled(keys[i], seed) >> 37) - (1 << 23)) / (1 << 23) * (x ? x[i] : 1);
+    y[i] = (real)((scrambled(keys[i], seed) >> 37 | 1) - (1 << 23)) / (1 << 23) * (x ? x[i] : 1);
   });
 }
 

@@ -7,7 +7,7 @@ import json
 import resource
 import sys
 
-from common import jittered_cube
+from problems import jittered_cube
 from ufl import TestFunction, TrialFunction, dx, grad, inner
 
 import gpufem as gf

@@ -10,7 +10,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import jittered_cube, measure
+from common import measure
+from problems import jittered_cube
 
 
 def write(path: Path, version: str, n: int) -> None:

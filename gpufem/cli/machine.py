@@ -11,7 +11,7 @@ from importlib import metadata
 from gpufem import settings
 from gpufem.device import current_device
 from gpufem.device.cache import Cache
-from gpufem.device.host_compiler import _find as find_compiler
+from gpufem.device.host_compiler import find_compiler
 from gpufem.device.select import driver_version
 from gpufem.parallel import communicator
 from gpufem.parallel.world import library_takes_device_buffers

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpufem.compiler.graph import Graph, Level, Node, post_order
+from gpufem.compiler.scratch import placed
 
 _ROUNDING = 2e-15
 _FORMATS = {
@@ -28,8 +29,7 @@ class Code:
         self.graph = Graph()
         self.lines: list[str] = []
         self.flops = 0  # for one cell
-        self.scratch = 0  # the most in use at once
-        self._scratch_top = 0
+        self._sizes: dict[str, int] = {}
         self._tables: list[np.ndarray] = []
         self._table_offsets: dict[Any, str] = {}
         self._names: dict[Node, str] = {}
@@ -99,17 +99,17 @@ class Code:
 
     # ---- Scratch
 
-    def allocate(self, size: int) -> int:
-        self._scratch_top += size
-        self.scratch = max(self.scratch, self._scratch_top)
-        return self._scratch_top - size
+    def allocate(self, size: int) -> str:
+        """The name of a new array's offset in `s`."""
+        self._sizes[name := f"at{len(self._sizes)}"] = size
+        return name
 
-    @contextmanager
-    def temporaries(self) -> Iterator[None]:
-        """Scratch allocated inside is free again afterwards."""
-        top = self._scratch_top
-        yield
-        self._scratch_top = top
+    def finish(self) -> tuple[str, int]:
+        """The body, and the size of `s`."""
+        offsets = placed(self.lines, self._sizes)
+        lines = [f"constexpr int {name} = {offset};" for name, offset in offsets.items()]
+        size = max((offset + self._sizes[name] for name, offset in offsets.items()), default=0)
+        return "".join(f"    {line}\n" for line in lines + self.lines), size
 
     # ---- Tables
 

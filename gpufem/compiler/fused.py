@@ -88,11 +88,12 @@ class FusedProgram(CellProgram):
 
     def _emit(self, entries: dict[tuple[int, ...], Node]) -> None:
         self.code.accumulate(entries.values(), self.rule.size)
-        places: dict[Node, int] = {}
-        for index, entry in sorted(entries.items()):
-            if entry.is_literal(0):
-                continue
-            if entry not in places:
-                places[entry] = len(places)
-                self.code.write(f"s[{places[entry]}] = {self.code.value(entry)};")
-            self.outputs[index] = places[entry]
+        uses = defaultdict(list)
+        for index in sorted(entries, key=lambda index: (index[1::2], index)):  # these share factors
+            if not entries[index].is_literal(0):
+                uses[entries[index]].append(index)
+        for place, (entry, indices) in enumerate(uses.items()):
+            value = self.code.value(entry)
+            calls = ", ".join(f"sink({value}, {', '.join(map(str, index))})" for index in indices)
+            self.code.write(f"if constexpr (LANES > 1) s[{place}] = {value}; else {calls};")
+            self.outputs |= dict.fromkeys(indices, place)

@@ -26,8 +26,11 @@ Variant = Literal["values", "functional", "vector", "transpose", "diagonal", "ma
 
 # What one thread's registers hold, and where sum factorisation overtakes a dense table.
 _FUSED_ENTRIES: dict[Variant, int] = {"matrix": 144, "diagonal": 40}
+_ACTIONS = ("vector", "transpose")
 _FUSED_VECTOR = 34
 _FUSED_SIMPLEX_NODES, _FUSED_TENSOR_NODES = 20, 9
+# Operations in a kernel's text that fit in 128 registers, so that four blocks share a processor.
+_LIGHT = 500
 _MOST_NUMBERS = 400  # CUDA takes 4 KB of arguments
 
 
@@ -68,15 +71,15 @@ def generate(integrand: Integrand, variant: Variant) -> CellKernel:
             f"An integral holds {len(program.used_numbers)} numbers in Constants, and at most "
             f"{_MOST_NUMBERS} fit. Split it, or keep the numbers in a cellwise Function."
         )
-    code = program.code
+    code, (body, scratch) = program.code, program.code.finish()
     return CellKernel(
-        body="".join(f"    {line}\n" for line in code.lines),
+        body=body,
         outputs=program.outputs,
         tables=code.tables(),
         fields=tuple(sorted(program.used_fields)),
         numbers=tuple(sorted(program.used_numbers)),
         team=program.team,
-        scratch=code.scratch,
+        scratch=scratch,
         flops=code.flops,
         shape=shape,
     )
@@ -105,6 +108,10 @@ def _program(integrand: Integrand, variant: Variant, shape: tuple[int, ...]) -> 
         shape[0] <= most
         if variant == "values"
         else math.prod(shape) <= _FUSED_ENTRIES.get(variant, _FUSED_VECTOR)
+    )
+    # A trilinear cell's tables and nodes, over many points, would fill a thread's registers.
+    small &= not (
+        leaves[0].cell == "hexahedron" and integrand.rules[0].size > 8 and variant in _ACTIONS
     )
     by_item = integrand.lattice is not None
     fused = small or by_item
@@ -158,7 +165,7 @@ def module_text(kernels: Sequence[CellKernel], sink: str, prelude: str = "") -> 
             sizes["COLUMNS"] = kernel.tables.shape[1]
         scatter = "".join(
             f"    sink({', '.join(map(str, index))}, s({k}));\n"
-            for index, k in kernel.outputs.items()
+            for index, k in sorted(kernel.outputs.items(), key=lambda item: item[0][::2])
         )
         text += f"""
 struct Integral{number} {{
@@ -173,6 +180,8 @@ struct Integral{number} {{
 {scatter}  }}
 }};
 
+#undef RESIDENT
+#define RESIDENT {4 if kernel.body.count("const T") <= _LIGHT else 1}
 KERNEL integral{number}(CELL_PARAMETERS, SINK_PARAMETERS, {parameters}) {{
   using Form = Integral{number};
   integrate<Form>(CELL_ARGUMENTS, Sink<Form>{{SINK_ARGUMENTS}}, {", ".join(declared)});

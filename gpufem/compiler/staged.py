@@ -23,7 +23,7 @@ class StagedProgram(CellProgram):
     """Scratch arrays are known by their offsets in `s`; their first axis varies fastest."""
 
     @cached_property
-    def _arrays(self) -> dict[Any, int]:
+    def _arrays(self) -> dict[Any, str]:
         """Those that B has made so far."""
         return {}
 
@@ -34,7 +34,7 @@ class StagedProgram(CellProgram):
 
     # ---- B
 
-    def _gathered(self, field: str, strand: Strand) -> int:
+    def _gathered(self, field: str, strand: Strand) -> str:
         if (field, strand) not in self._arrays:
             start = self._arrays[field, strand] = self.code.allocate(strand.size)
             with self.code.shared_loop("i", strand.size):
@@ -43,7 +43,7 @@ class StagedProgram(CellProgram):
 
     def node_values(self, field: str, strand: Strand) -> list[Node]:
         start = self._gathered(field, strand)
-        return [self.graph.symbol(f"s[{start + i}]") for i in range(strand.size)]
+        return [self.graph.symbol(f"s[{start} + {i}]") for i in range(strand.size)]
 
     def interpolate(self, term: Term) -> Node:
         table = self.table(term)
@@ -64,13 +64,13 @@ class StagedProgram(CellProgram):
             return self.graph.symbol(f"s[{array} + q]", Level.POINT)
         layer = math.prod(factor.shape[2] for factor in table[:-1])
         weights = self.code.columns(table[-1], f"q / {layer}")
-        starts = range(array, array + layer * len(weights), layer)
+        starts = [f"{array} + {k * layer}" for k in range(len(weights))]
         return self.code.combine(
             weights, [self.graph.symbol(f"s[{k} + q % {layer}]", Level.POINT) for k in starts]
         )
 
     def _contract(
-        self, table: Table, axis: int, matrix: np.ndarray, array: int, to: int, add: bool = False
+        self, table: Table, axis: int, matrix: np.ndarray, array: str, to: str, add: bool = False
     ) -> None:
         """Apply a factor or its transpose. Earlier axes run over points, later ones over nodes."""
         inner = math.prod(factor.shape[2] for factor in table[:axis])
@@ -84,7 +84,7 @@ class StagedProgram(CellProgram):
 
     # ---- D
 
-    def _store(self, values: Iterable[Node]) -> dict[Node, int]:
+    def _store(self, values: Iterable[Node]) -> dict[Node, str]:
         """An array of each value at all points."""
         arrays = {value: self.code.allocate(self.rule.size) for value in dict.fromkeys(values)}
         self.code.hoist(arrays)
@@ -101,12 +101,11 @@ class StagedProgram(CellProgram):
     def _test(self, products: Products, column: str) -> None:
         arrays = self._store(value for pairs in products.values() for _, value in pairs)
         for (first, a, size), pairs in products.items():
-            with self.code.temporaries():
-                result = self._transposed([(table, arrays[value]) for table, value in pairs], 0)
-                with self.code.shared_loop("i", size):
-                    self.code.write(f"sink(s[{result} + i], {first} + i, {a}{column});")
+            result = self._transposed([(table, arrays[value]) for table, value in pairs], 0)
+            with self.code.shared_loop("i", size):
+                self.code.write(f"sink(s[{result} + i], {first} + i, {a}{column});")
 
-    def _transposed(self, pairs: list[tuple[Table, int]], axis: int) -> int:
+    def _transposed(self, pairs: list[tuple[Table, str]], axis: int) -> str:
         """Contract this axis and the later ones; pairs that share a factor are summed before it."""
         groups = defaultdict(list)
         for number, (table, array) in enumerate(pairs):
@@ -115,10 +114,9 @@ class StagedProgram(CellProgram):
         result = self.code.allocate(_size(pairs[0][0], axis))
         for number, group in enumerate(groups.values()):
             table, array = group[0]
-            with self.code.temporaries():
-                if axis < len(table) - 1:
-                    array = self._transposed(group, axis + 1)
-                self._contract(table, axis, table[axis].mT, array, result, add=number > 0)
+            if axis < len(table) - 1:
+                array = self._transposed(group, axis + 1)
+            self._contract(table, axis, table[axis].mT, array, result, add=number > 0)
         return result
 
     def matrix(self, factors: Factors, symmetric: bool) -> None:
@@ -140,7 +138,7 @@ class StagedProgram(CellProgram):
             loop = self.code.loop(
                 f"ROLLED for (int j = 0; j < {strand.size}; ++j) {{", "}", strand.size
             )
-            with loop, self.code.temporaries():
+            with loop:
                 self._test(products, f", {strand.first} + j, {strand.component}")
 
     def _basis_function(self, term: Term) -> Node:

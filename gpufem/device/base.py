@@ -1,6 +1,8 @@
 """What the rest of gpufem may ask of a device."""
 
 import hashlib
+import re
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,10 +12,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gpufem.device import timing
 from gpufem.device.launch import Kernel, Launch
 from gpufem.device.signature import C_TYPES, Parameter, signatures
 from gpufem.device.source import expand
 from gpufem.errors import DeviceError
+from gpufem.progress import progress
 from gpufem.settings import Settings
 
 Array: TypeAlias = Any  # numpy.ndarray or cupy.ndarray
@@ -61,9 +65,12 @@ class Device(ABC):
         if text not in self._modules:
             source = self.source(text, self.name)
             found = signatures(source)
-            launcher = self._compile(source, found)
+            with timing.phase("compiling and loading kernels"), progress("Compiling"):
+                launcher = self._compile(source, found)
+            # A form's kernels are known by the sink that they fill.
+            file = re.findall(r'#include "([\w/]+)\.', text)[-1:] or ["text"]
             self._modules[text] = {
-                name: Kernel(name, parameters, self.xp.ndarray, launcher(name))
+                name: Kernel(f"{file[0]}:{name}", parameters, self, launcher(name))
                 for name, parameters in found.items()
             }
         return self._modules[text]
@@ -133,16 +140,27 @@ class Device(ABC):
         """The launch size and the workspace for `for_each_batch` in batch.cuh."""
 
     @abstractmethod
-    def row_width(self, length: float) -> int:
-        """How many threads share each row of about this length, for `sum_rows` in sums.cuh."""
+    def slice_height(self, block: int) -> int:
+        """How many rows of a sparse matrix, each of `block` unknowns, to lay side by side."""
 
     @abstractmethod
     def places(self, entries: int, columns: int) -> Array:
-        """The workspace for `for_each_merging` in places.cuh."""
+        """The workspace for `for_each_merging` in merging.cuh."""
 
     @abstractmethod
     def synchronize(self) -> None:
         """Wait for all launched work."""
+
+    def mark(self) -> Any:
+        """The moment at which all work that has been launched so far ends."""
+        return time.perf_counter()
+
+    def seconds(self, start: Any, end: Any) -> float:
+        """Between two marks. It waits for the second."""
+        return end - start
+
+    def annotate(self, name: str | None) -> None:  # noqa: B027
+        """Open a named range for an outside profiler, or with None close the last."""
 
     @abstractmethod
     def sparse(self) -> ModuleType:
@@ -168,9 +186,11 @@ def to_numpy(array: Any) -> np.ndarray:
 
 @contextmanager
 def memory_guard(task: str, advice: str = "Use a coarser mesh.") -> Iterator[None]:
-    """Turn running out of memory (CuPy's error is a MemoryError too) into a DeviceError."""
+    """Around each phase of work. It names the phase for `timing`, and turns running out of memory
+    (CuPy's error is a MemoryError too) into a DeviceError."""
     try:
-        yield
+        with timing.phase(task):
+            yield
     except MemoryError as error:
         detail = f" ({str(error).rstrip('.')})" if str(error) else ""
         raise DeviceError(f"Out of device memory while {task}{detail}. {advice}") from None

@@ -34,7 +34,7 @@ class CpuDevice(Device):
         super().__init__(settings)
         self.threads = settings.threads or placement.cores or len(allowed_cores())
         self._compiler = HostCompiler(Cache(settings.cache_dir), settings.reproducible)
-        self.merge_size = 2**21 * self.threads
+        self.merge_size = 2**20 * self.threads
         self._lanes = vector_bytes() // self.real.itemsize
         model = processor().get("model name", "CPU")
         self.description = f"cpu ({model}, {self.threads} threads, {self.real})"
@@ -115,8 +115,8 @@ class CpuDevice(Device):
         size = (self.threads * scratch + 1) * self._lanes
         return cells * team, self.empty(size) if scratch else None
 
-    def row_width(self, length: float) -> int:
-        return 1
+    def slice_height(self, block: int) -> int:
+        return self._lanes * (2 if block == 1 else 1)  # enough sums to hide their latency
 
     def places(self, entries: int, columns: int) -> Array:
         return self.empty(self.threads * columns, np.int32)

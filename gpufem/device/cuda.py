@@ -91,14 +91,31 @@ class CudaDevice(Device):
         blocks = min(cells, self._processors * _WORKSPACE_BLOCKS_PER_PROCESSOR)
         return blocks * _BLOCK, self.empty(blocks * scratch)
 
-    def row_width(self, length: float) -> int:
-        return 4 if length <= 20 else 8 if length <= 60 else _WARP
+    def slice_height(self, block: int) -> int:
+        return _WARP
 
     def places(self, entries: int, columns: int) -> Array:
         return self.empty(4 * entries, np.int32)
 
     def synchronize(self) -> None:
         self.xp.cuda.get_current_stream().synchronize()
+
+    def mark(self) -> Any:
+        event = self.xp.cuda.Event()
+        event.record()
+        return event
+
+    def seconds(self, start: Any, end: Any) -> float:
+        end.synchronize()
+        return self.xp.cuda.get_elapsed_time(start, end) / 1e3
+
+    def annotate(self, name: str | None) -> None:
+        if (nvtx := getattr(self.xp.cuda, "nvtx", None)) is None or not nvtx.available:
+            return
+        if name is None:
+            nvtx.RangePop()
+        else:
+            nvtx.RangePush(name)
 
     def host_buffer(self, size: int, dtype: Any) -> np.ndarray:
         import cupyx

@@ -49,7 +49,7 @@ def vector_bytes() -> int:
     return 64 if "avx512f" in processor().get("flags", "").split() else 32
 
 
-def _find() -> list[str]:
+def find_compiler() -> list[str]:
     if command := shlex.split(os.environ.get("CXX", "")):
         if path := shutil.which(command[0]):
             return [path, *command[1:]]
@@ -75,7 +75,10 @@ class HostCompiler:
         native = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
         # A loop and its remainder might fuse different multiplications, and round differently.
         fusing = f"-ffp-contract={'off' if reproducible else 'fast'}"
-        self._command = [*_find(), *_OPTIONS, native, fusing, f"-DVECTOR_BYTES={vector_bytes()}"]
+        command = find_compiler()  # its own flags come last, and so count
+        first = next((k for k, word in enumerate(command) if word.startswith("-")), len(command))
+        options = *_OPTIONS, native, fusing, f"-DVECTOR_BYTES={vector_bytes()}"
+        self._command = [*command[:first], *options, *command[first:]]
         # An upgrade changes the executable; asking it for its version would slow every start.
         status = os.stat(self._command[0])
         self._identity = repr(

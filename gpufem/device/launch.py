@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufem.device import timing
 from gpufem.device.signature import Parameter
 from gpufem.errors import DeviceError
 
@@ -19,11 +20,11 @@ class Kernel:
     """
 
     def __init__(
-        self, name: str, parameters: tuple[Parameter, ...], array_type: type, launch: Launch
+        self, name: str, parameters: tuple[Parameter, ...], device: Any, launch: Launch
     ) -> None:
-        self.name = name
+        self.label, self.name = name, name.partition(":")[2] or name
         self._parameters = parameters
-        self._array_type = array_type
+        self._device, self._array_type = device, device.xp.ndarray
         self._launch = launch
 
     def __call__(self, size: int, *arguments: Any) -> None:
@@ -37,7 +38,10 @@ class Kernel:
             self._pointer(parameter, value) if parameter.pointer else self._scalar(parameter, value)
             for parameter, value in zip(self._parameters, arguments, strict=True)
         ]
-        if size > 0:
+        if size > 0 and timing.active:
+            with timing.active[-1].kernel(self._device, self.label):
+                self._launch(size, checked)
+        elif size > 0:
             self._launch(size, checked)
 
     def _pointer(self, parameter: Parameter, array: Any) -> Any:

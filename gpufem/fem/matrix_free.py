@@ -1,8 +1,6 @@
 """An operator that stores no entries, and integrates its form at every product."""
 
-from functools import cached_property
-
-from gpufem.compiler import TEST, TRIAL
+from gpufem.compiler import TEST, TRIAL, Variant
 from gpufem.device import Array, constants
 from gpufem.fem.form import CompiledForm
 from gpufem.fem.inputs import Inputs, Operand
@@ -27,28 +25,27 @@ class MatrixFree(Operator):
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
         self._masks = fixed_rows, fixed_columns
-
-    @cached_property
-    def _masked(self) -> tuple[Array, Array]:
-        return self.rows.vector(), self.columns.vector()
+        self._prescribed = []
+        for mask, layout in zip(self._masks, (self.rows, self.columns), strict=True):
+            places = self.device.xp.flatnonzero(mask[: layout.size])
+            self._prescribed.append((places, self.device.zeros(len(places))))
 
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
+        """x's prescribed entries are set aside meanwhile, which moves far less than a copy."""
         transpose = transpose and not self.symmetric
-        source, target = (0, 1) if transpose else (1, 0)
-        layouts, free = (self.rows, self.columns), x
-        layout, size = layouts[source], layouts[target].size
-        choose = self.device.kernels("vectors.cu")["choose"]
-        if self._masks is not None:
-            free = self._masked[source]
-            choose(layout.size, layout.size, self._masks[source], None, x, free)
-        y.fill(0)
-        operand = Operand((TEST, TRIAL)[source], free, self._form.spaces[source].numbering)
-        parts = layout.overlap(free, self.far)
-        self._form.add_to_vector(
-            "transpose" if transpose else "vector", y, self.inputs, operand, parts
-        )
-        if self._masks is not None:
-            choose(size, size, self._masks[target], x if self.square else None, y, y)
+        source, kernels = int(not transpose), self.device.kernels("vectors.cu")
+        kernels["clear"](len(y), len(y), y)
+        operand = Operand((TEST, TRIAL)[source], x, self._form.spaces[source].numbering)
+        parts = (self.rows, self.columns)[source].overlap(x, self.far)
+        variant: Variant = "transpose" if transpose else "vector"
+        if self._masks is None:
+            self._form.add_to_vector(variant, y, self.inputs, operand, parts)
+            return
+        (places, kept), (rows, _) = self._prescribed[source], self._prescribed[1 - source]
+        kernels["set_aside"](len(places), len(places), places, x, kept)
+        self._form.add_to_vector(variant, y, self.inputs, operand, parts)
+        kernels["put"](len(places), len(places), places, kept, x)
+        kernels["put"](len(rows), len(rows), rows, kept if self.square else None, y)
 
     def _blocks(self) -> Array:
         block, owned = self.rows.block, self.rows.owned

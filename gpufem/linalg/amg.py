@@ -11,13 +11,13 @@ from gpufem.linalg.aggregates import aggregate
 from gpufem.linalg.multigrid import Cycle, DenseInverse, Smoother
 from gpufem.linalg.operator import Operator, Unknowns
 from gpufem.linalg.preconditioners import Preconditioner
-from gpufem.linalg.sparse import Compressed, SparseMatrix
+from gpufem.linalg.sparse import Compressed, Packed, SparseMatrix
 from gpufem.linalg.sparse_algebra import product, transposed
 
 _STALLED = 0.8  # of a level's unknowns, on the next
 _MOST_DRIFT = 4  # between the diagonal entries' growths, for the transfers to stay
 
-Transfers = tuple[SparseMatrix, SparseMatrix]
+Transfers = tuple[Packed, Packed]
 
 
 @dataclass
@@ -34,34 +34,39 @@ class SmoothedAggregation:
 
     def cycle(self, operator: Operator, modes: Callable[[], Array]) -> Preconditioner:
         """`modes` gives the vectors of low energy, of the shape (nodes, block, vectors)."""
-        A = operator.entries()
-        reused = self.reuse and self._still_fits(A)
+        A, reused = operator.entries(), self.reuse and self._still_fits(operator)
         if not reused:
-            self._transfers, self._diagonal, vectors = [], A.diagonal(), modes()
-        smoothers: list[Smoother] = []
+            self._transfers, self._diagonal, vectors = [], operator.diagonal(), modes()
+        levels: list[tuple[Smoother, str]] = []
         while True:
-            level = len(smoothers)
-            if level and A.shape[0] <= self.coarse_size:
+            if (level := len(levels)) and A.shape[0] <= self.coarse_size:
                 cycle: Preconditioner = DenseInverse(A)
                 break
-            cycle = smoother = Smoother(A, self.smoother, self.sweeps, _diagonal(A, level))
+            # An assembled matrix is already laid out for products.
+            own = operator if level == 0 and operator.storage == "csr" else A
+            cycle = smoother = Smoother(own, self.smoother, self.sweeps, _diagonal(own, level))
             if not reused and (found := self._coarsen(A, smoother, vectors, level)):
-                self._transfers.append(found[0])
-                vectors = found[1]
-            if level == len(self._transfers):
+                *plain, vectors = found
+                del found
+            elif level < len(self._transfers):
+                plain = [transfer.entries() for transfer in self._transfers[level]]
+            else:
                 smoother.label += f": {A.shape[0]:,} unknowns, too weakly coupled to coarsen"
                 break
-            smoothers.append(smoother)
-            up, down = self._transfers[level]
-            A = product(down, A, up, symmetric=A.symmetric)
-        for smoother, transfers in reversed(list(zip(smoothers, self._transfers, strict=False))):
-            note = f"{smoother.A.entries().count / smoother.A.rows.total:.0f} blocks a row"
-            cycle = Cycle(
-                "amg", smoother, transfers, cycle, note=note + ", transfers reused" * reused
-            )
+            length = A.rows.comm.reduce(len(A.compressed.columns)) / A.rows.total
+            levels.append((smoother, f"{length:.0f} blocks a row" + ", transfers reused" * reused))
+            A = product(plain[1], A, plain[0], symmetric=A.symmetric)
+            if not reused:
+                self._transfers.append(
+                    (plain.pop(0).packed(np.float32), plain.pop().packed(np.float32))
+                )
+        for (smoother, note), transfers in reversed(
+            list(zip(levels, self._transfers, strict=True))
+        ):
+            cycle = Cycle("amg", smoother, transfers, cycle, note=note)
         return cycle
 
-    def _still_fits(self, A: SparseMatrix) -> bool:
+    def _still_fits(self, A: Operator) -> bool:
         """Whether the matrix has changed about alike everywhere since the transfers were made."""
         if not self._transfers:
             return False
@@ -74,7 +79,7 @@ class SmoothedAggregation:
 
     def _coarsen(
         self, A: SparseMatrix, smoother: Smoother, modes: Array, level: int
-    ) -> tuple[Transfers, Array] | None:
+    ) -> tuple[SparseMatrix, SparseMatrix, Array] | None:
         """The transfers to and from the next level, and its modes."""
         _, block, count = modes.shape
         kernels = A.device.kernels("aggregation.cu", constants(B=block, M=count))
@@ -87,13 +92,13 @@ class SmoothedAggregation:
             A, smoother, free, numbers, Unknowns(nodes, count), kernels
         )
         del pulls, free
-        up = product(smoothing, tentative).astype(np.float32)
+        up = product(smoothing, tentative)
         del smoothing
         if A.symmetric:
-            return (up, transposed(up)), modes_below
+            return up, transposed(up), modes_below
         # Restricting as the transpose would interpolate leans upwind, which coarse levels need.
         smoothing, _, _ = self._smoothing(transposed(A), smoother, modes, kernels, transpose=True)
-        return (up, transposed(product(smoothing, tentative).astype(np.float32))), modes_below
+        return up, transposed(product(smoothing, tentative)), modes_below
 
     def _smoothing(
         self,
@@ -123,7 +128,7 @@ class SmoothedAggregation:
         return SparseMatrix(A.test, A.trial, rows, A.reach, far=A.far), pulls, free
 
 
-def _diagonal(A: SparseMatrix, level: int) -> Array:
+def _diagonal(A: Operator, level: int) -> Array:
     """On coarse levels, a mode that its aggregate could not tell from the others has no entries."""
     blocks, block = A.diagonal_blocks(), A.rows.block
     if level:

@@ -1,65 +1,65 @@
 """Compressed sparse rows of nodes, with a dense block for each pair of nodes."""
 
-from functools import cached_property
+from typing import Any
 
-from gpufem.device import Array
+from gpufem.device import Array, constants
 from gpufem.linalg.operator import Unknowns
 from gpufem.linalg.pattern import Pair, Pattern
-from gpufem.linalg.row_product import RowProduct
-from gpufem.linalg.sparse import Compressed, SparseMatrix
+from gpufem.linalg.slices import SlicedValues
+from gpufem.linalg.sparse import Compressed, Packed, SparseMatrix
 from gpufem.linalg.stored import Sink, StoredMatrix
 
 
 class CsrMatrix(StoredMatrix):
+    """Kernels assemble straight into the layout that products read."""
+
     storage = "csr"
 
     def __init__(
         self, test: Unknowns, trial: Unknowns, symmetric: bool, facets: Pair | None
     ) -> None:
         super().__init__(test, trial, symmetric, facets)
-        self.pattern = Pattern.of(self.cells, facets)
-        self.values = self.device.empty((len(self.pattern.columns), test.block, trial.block))
+        self.pattern, shape = Pattern.of(self.cells, facets), (test.block, trial.block)
+        self._slices = self.pattern.slices(self.device.slice_height(test.block))
+        values = self.device.empty(self._slices.size * test.block * trial.block)
+        self._values = SlicedValues(self._slices, self.rows, self.columns, shape, values)
 
     @property
     def arrays(self) -> tuple[Array, ...]:
-        return (self.values,)
+        return (self._values.values,)
 
     def _sink(self, items: Pair) -> Sink:
         pattern = self.pattern
-        arguments = items[0].nodes, pattern.start, pattern.slots(*items), self.values
-        return Sink("csr", pattern.prelude, arguments)
+        arguments = items[0].nodes, self._slices.first, pattern.slots(*items), *self.arrays
+        return Sink("csr", pattern.prelude + constants(HEIGHT=self._slices.height), arguments)
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
-        pattern, count = self.pattern, self.rows.local
-        self._product.kernels["constrain"](
-            count,
-            count,
-            self.square,
-            pattern.start,
-            pattern.columns,
-            fixed_rows,
-            fixed_columns,
-            self.values,
-        )
-
-    @cached_property
-    def _product(self) -> RowProduct:
-        return RowProduct(self.rows, self.columns, self.pattern, self.values, self.pattern.width)
-
-    @cached_property
-    def _transposed_product(self) -> RowProduct:
-        rows, position = self.pattern.transposed
-        return RowProduct(self.columns, self.rows, rows, self.values, self.pattern.width, ~position)
+        pattern, count = self.pattern, self.rows.owned
+        rows = pattern.start, pattern.columns, self._slices.first
+        constrain = self._values.kernels["constrain"]
+        constrain(count, count, self.square, *rows, fixed_rows, fixed_columns, *self.arrays)
 
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
-        product = self._transposed_product if transpose and not self.symmetric else self._product
-        product(x, y, self.far)
+        if transpose and not self.symmetric:
+            self.by_rows(transpose).apply(x, y)
+        else:
+            self._values.multiply(x, y, self.far, self.rows.interior)
 
     def _blocks(self) -> Array:
-        return self.values[self.pattern.diagonal[: self.rows.owned]]
+        count, pattern = self.rows.owned, self.pattern
+        blocks = self.device.empty((count, *self._values.shape))
+        rows = pattern.start, self._slices.first, pattern.diagonal
+        self._values.kernels["diagonal_blocks"](count, count, *rows, *self.arrays, blocks)
+        return blocks
+
+    def traffic(self) -> int:
+        return self._values.traffic()
+
+    def packed(self, dtype: Any) -> Packed:
+        return Packed(self, self._values.astype(dtype), self.rows.interior)
 
     def entries(self) -> SparseMatrix:
-        start = self.pattern.start[: self.rows.owned + 1]
-        count = int(start[-1])
-        rows = Compressed(start, self.pattern.columns[:count], self.values[:count])
+        values = self._values.plain()
+        start, columns = self.pattern.start[: self.rows.owned + 1], self.pattern.columns
+        rows = Compressed(start, columns[: len(values)], values)
         return SparseMatrix(self.test, self.trial, rows, self.columns, self.symmetric, self.far)

@@ -81,6 +81,10 @@ class EbeMatrix(StoredMatrix):
                     vector,
                 )
 
+    def traffic(self) -> int:
+        arrays = *self.arrays, *(own.nodes for own in set(self.cells))
+        return sum(array.nbytes for array in arrays) + 5 * self.rows.size * self.dtype.itemsize
+
     def _blocks(self) -> Array:
         connectivity, block = self.cells[0], self.test.block
         blocks = self.device.zeros((self.rows.local, block * block))

@@ -17,6 +17,7 @@ from gpufem.linalg.null_space import NullSpace, Projected
 from gpufem.linalg.operator import Operator
 from gpufem.linalg.preconditioners import Preconditioner
 from gpufem.parallel import Sums
+from gpufem.progress import progress
 
 METHODS: dict[str, type[Method]] = {
     "cg": ConjugateGradients,
@@ -136,8 +137,10 @@ class LinearSolver(Preconditioner):
             null_space.balance(b)
             report.imbalance = self._sums.norm(self._n, given - b)
         norm, scale = self._start(guess, b)
-        self._note(report, 0, norm)
-        report.reason = self._iterate(report, b, scale, max(self._rtol * scale, controls.atol or 0))
+        target = max(self._rtol * scale, controls.atol or 0)
+        with progress(f"Solving by {self._solver}") as self._task:
+            self._note(report, 0, norm)
+            report.reason = self._iterate(report, b, scale, target)
         if null_space is not None:
             null_space.fix(self.x)
         report.tree = "\n".join(self.tree())
@@ -145,6 +148,7 @@ class LinearSolver(Preconditioner):
 
     def _note(self, report: Report, iteration: int, norm: float) -> None:
         report.residuals.append(norm)
+        self._task.detail = f"iteration {iteration}, residual {norm:.1e}"
         if self._controls.monitor is not None:
             with self._A.rows.comm.together():
                 self._controls.monitor(iteration, norm)

@@ -9,13 +9,12 @@ from gpufem.device import Array, constants
 from gpufem.linalg.krylov import ConjugateGradients, History
 from gpufem.linalg.operator import Operator
 from gpufem.linalg.preconditioners import BlockJacobi, Preconditioner, inverted
-from gpufem.linalg.sparse import SparseMatrix
+from gpufem.linalg.sparse import Packed, SparseMatrix
 from gpufem.parallel import Sums
 
 SMOOTHERS = ("chebyshev", "l1-jacobi")
 _ESTIMATE_STEPS = 10
 _SAFETY = 1.1  # the estimate of the largest eigenvalue comes from below
-_SMOOTHED = 10  # Chebyshev damps the eigenvalues down to the largest over this
 _SINGLE_RANGE = 1e30
 
 
@@ -27,11 +26,10 @@ class Smoother(Preconditioner):
         self.diagonal = A.diagonal_blocks() if diagonal is None else diagonal
         blocks, block = self.diagonal, A.rows.block
         self._scale = blocks.reshape(-1, block * block)[:, :: block + 1].flatten()
-        self.A = A = _narrowed(A, self._scale)
         if name == "l1-jacobi":
             norms = A.device.xp.copysign(A.entries().row_norms(), self._scale)
             blocks = A.device.xp.where(norms == 0, 1, norms)[:, None, None]
-        self.inverses = inverted(A, blocks.copy())
+        self.A, self.inverses = _narrowed(A, self._scale), inverted(A, blocks.copy())
         self._kernel = A.device.kernels("blocks.cu", constants(B=blocks.shape[1]))["smooth"]
         self.x, self.product = A.reach.vector(), A.rows.vector()
         self._step = A.device.empty(A.rows.size) if name == "chebyshev" and sweeps > 1 else None
@@ -63,7 +61,8 @@ class Smoother(Preconditioner):
         if self._name == "l1-jacobi":
             return [(0, 1)] * self._sweeps
         top = _SAFETY * self.radius
-        centre, half = top * (1 + 1 / _SMOOTHED) / 2, top * (1 - 1 / _SMOOTHED) / 2
+        bottom = top / (6 if self._sweeps == 1 else 10)  # the coarse level takes what lies below
+        centre, half = (top + bottom) / 2, (top - bottom) / 2
         ratio, steps = half / centre, [(0.0, 1 / centre)]
         for _ in range(self._sweeps - 1):
             before, ratio = ratio, 1 / (2 * centre / half - ratio)
@@ -95,7 +94,7 @@ def _narrowed(A: Operator, diagonal: Array) -> Operator:
     size = abs(diagonal)
     if A.rows.comm.any(((size > _SINGLE_RANGE) | (size < 1 / _SINGLE_RANGE)).any()):
         return A
-    return A.entries().astype(np.float32)
+    return A.packed(np.float32)
 
 
 class Cycle(Preconditioner):
@@ -105,7 +104,7 @@ class Cycle(Preconditioner):
         self,
         kind: str,
         smoother: Smoother,
-        transfers: tuple[SparseMatrix, SparseMatrix],
+        transfers: tuple[Packed, Packed],
         coarse: Preconditioner,
         fixed: Array | None = None,
         note: str = "",

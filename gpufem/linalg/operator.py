@@ -12,7 +12,7 @@ from gpufem.errors import DeviceError, Error
 from gpufem.parallel import Layout
 
 if TYPE_CHECKING:
-    from gpufem.linalg.sparse import SparseMatrix
+    from gpufem.linalg.sparse import Packed, SparseMatrix
 
 
 class Unknowns(NamedTuple):
@@ -35,6 +35,8 @@ class Unknowns(NamedTuple):
 
     def keys(self) -> Array:
         """The same for each owned unknown."""
+        if self.block == 1:
+            return self.node_keys()
         xp = self.connectivity.device.xp
         return (self.node_keys()[:, None] * self.block + xp.arange(self.block)).ravel()
 
@@ -54,6 +56,7 @@ class Operator(ABC):
 
     storage: str
     has_entries = True
+    borrows = True  # whether `apply` may write to x, and restore it: a user's array is then copied
     version = 0  # counts the refills
     fixed: Array | None = None  # the rows that are the identity's
     # For the packages above: the trial function's space, and what it was assembled from.
@@ -74,7 +77,7 @@ class Operator(ABC):
 
     @abstractmethod
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
-        """y = A x, on distinct vectors that have room for ghosts."""
+        """y = A x, on distinct vectors that have room for ghosts. Afterwards x is as it was."""
 
     def entries(self) -> SparseMatrix:
         """As it is now. It may share this operator's memory, and so not outlive a refill."""
@@ -82,6 +85,10 @@ class Operator(ABC):
             f"{self!r} has no entries, so it has no diagonal, factors or multigrid levels. To "
             "solve with it, give a preconditioner_form, or an operator as the preconditioner."
         )
+
+    def packed(self, dtype: Any) -> Packed:
+        """Its present entries, in a type and ready for products."""
+        return self.entries().packed(dtype)
 
     def _blocks(self) -> Array:
         return self.entries().diagonal_blocks()
@@ -142,9 +149,9 @@ class Operator(ABC):
             return self.device.xp.stack(columns, axis=1)
         with memory_guard("applying an operator"):
             x = as_vector(self.device, x, source.size, "The operator's argument")
-            if source.comm.size > 1:
-                x, owned = self._ghosted[transpose], x
-                x[: source.size] = owned
+            if source.comm.size > 1 or self.borrows:
+                x, given, size = self._ghosted[transpose], x, source.size
+                self.device.kernels("vectors.cu")["combine"](size, size, 1, given, 0, x)
             y = self.device.empty(target.local * target.block)
             self.apply(x, y, transpose)
         return y[: target.size]

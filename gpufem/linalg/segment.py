@@ -1,12 +1,9 @@
 """Segment storage: the diagonal, and one or two blocks for each pair of connected nodes."""
 
-import numpy as np
-
 from gpufem.device import Array, constants
 from gpufem.errors import FormError
 from gpufem.linalg.operator import Unknowns
 from gpufem.linalg.pattern import Pair, Pattern
-from gpufem.linalg.row_product import RowProduct
 from gpufem.linalg.sparse import Compressed, SparseMatrix
 from gpufem.linalg.stored import Sink, StoredMatrix
 
@@ -40,7 +37,6 @@ class SegmentMatrix(StoredMatrix):
         self._lower = self.values[len(self.values) - count :]
         self._kernels = device.kernels("segment.cu", constants(B=test.block))
         self._block_kernels = device.kernels("blocks.cu", constants(B=test.block))
-        self._row_products: dict[bool, RowProduct] = {}
         if not device.reproducible:
             split = int(start[layout.interior])
             self._parts = [
@@ -75,7 +71,7 @@ class SegmentMatrix(StoredMatrix):
 
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
         if self.device.reproducible:
-            self._row_product(transpose and not self.halved)(x, y, self.far)
+            self.by_rows(transpose and not self.halved).apply(x, y)
             return
         owned = self.rows.owned
         upper, lower = (self._lower, self._upper) if transpose else (self._upper, self._lower)
@@ -90,38 +86,18 @@ class SegmentMatrix(StoredMatrix):
                 count, count, schedule, self.ends[part], upper[part], lower[part], x, y
             )
 
-    def _row_product(self, transpose: bool) -> RowProduct:
-        """Each row gathers its segments in the pattern's order, which no partition changes."""
-        if transpose not in self._row_products:
-            pattern, position = self._pattern, self._positions(transpose)
-            self._row_products[transpose] = RowProduct(
-                self.rows, self.columns, pattern, self.values, pattern.width, position
-            )
-        return self._row_products[transpose]
-
-    def _positions(self, transpose: bool) -> Array:
-        """Where each of the pattern's entries lies, as kernels/csr.cu takes it."""
-        pattern, xp, nodes = self._pattern, self.device.xp, self.rows.local
-        rows = pattern.row_of_entries()
-        entries = xp.arange(len(rows), dtype=np.int64)
-        segment = self._first[rows] + entries - pattern.start[rows]
-        mirror = segment[pattern.transposed[1]]
-        upper, lower = nodes, len(self.values) - len(self.ends)
-        if transpose:
-            upper, lower = lower, upper
-        position = xp.where(entries > pattern.diagonal[rows], upper + segment, ~(lower + mirror))
-        own = xp.arange(nodes, dtype=np.int64)
-        position[pattern.diagonal] = ~own if transpose else own
-        return position
+    def traffic(self) -> int:
+        return self.values.nbytes + self.ends.nbytes + 5 * self.rows.size * self.dtype.itemsize
 
     def _blocks(self) -> Array:
         return self._diagonal[: self.rows.owned].copy()
 
     def entries(self) -> SparseMatrix:
-        start = self._pattern.start[: self.rows.owned + 1]
-        position = self._positions(False)[: int(start[-1])]
-        flipped = position < 0
-        values = self.values[self.device.xp.where(flipped, ~position, position)]
-        values[flipped] = values[flipped].transpose(0, 2, 1)
-        rows = Compressed(start, self._pattern.columns[: len(position)], values)
+        pattern, count = self._pattern, self.rows.owned
+        start = pattern.start[: count + 1]
+        values = self.device.empty((int(start[-1]), *self.values.shape[1:]))
+        arrays = pattern.start, pattern.columns, pattern.diagonal, self._first
+        parts = self._diagonal, self._upper, self._lower
+        self._kernels["unpack"](count, count, *arrays, *parts, values)
+        rows = Compressed(start, pattern.columns[: len(values)], values)
         return SparseMatrix(self.test, self.trial, rows, self.columns, self.symmetric, self.far)

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufem.device import INDEX_LIMIT, Array, to_numpy, types
+from gpufem.device import INDEX_LIMIT, Array, to_numpy
 from gpufem.linalg.operator import Operator, Unknowns
 from gpufem.linalg.pattern import Rows
-from gpufem.linalg.row_product import RowProduct
+from gpufem.linalg.slices import SlicedValues, Slices
 from gpufem.parallel import Layout
 
 
@@ -23,7 +23,7 @@ class Compressed(NamedTuple):
 class SparseMatrix(Operator):
     """This rank's own rows. Their columns are numbered as in `reach`, a layout of the trial
     unknowns with the ghosts that these rows need. Blocks of one number stand for multiples of
-    the identity. Values may be narrower than the vectors' type."""
+    the identity."""
 
     storage = "csr"
 
@@ -63,21 +63,12 @@ class SparseMatrix(Operator):
         rows = self.compressed._replace(values=values)
         return SparseMatrix(test, trial, rows, self.reach, self.symmetric, self.far)
 
-    def astype(self, dtype: Any) -> "SparseMatrix":
-        rows = self.compressed._replace(values=self.compressed.values.astype(dtype, copy=False))
-        return SparseMatrix(self.test, self.trial, rows, self.reach, self.symmetric, self.far)
-
     def entries(self) -> "SparseMatrix":
         """With whole blocks."""
         values, block = self.compressed.values, self.test.block
         if values.shape[1:] == (block, self.trial.block):
             return self
         return self.with_values(values * self.device.xp.eye(block, dtype=values.dtype))
-
-    @cached_property
-    def count(self) -> int:
-        """Of all ranks' blocks."""
-        return self.rows.comm.reduce(len(self.compressed.columns))
 
     @cached_property
     def ghosts(self) -> np.ndarray:
@@ -95,35 +86,25 @@ class SparseMatrix(Operator):
             columns = self.reach.global_numbers()[columns]
         return rows, columns, values
 
-    @cached_property
-    def _product(self) -> RowProduct:
+    def packed(self, dtype: Any) -> "Packed":
         (start, columns, values), xp, interior = self.compressed, self.device.xp, self.rows.owned
         if self.rows.comm.size > 1 and len(outer := xp.flatnonzero(columns >= self.reach.owned)):
             interior = int(xp.searchsorted(start, outer[:1], side="right")[0]) - 1
-        width = self.device.row_width(self.count / max(1, self.rows.total))
-        return RowProduct(self.rows, self.reach, self.compressed, values, width, None, interior)
+        slices = Slices(self.device, start, columns, self.device.slice_height(self.test.block))
+        return Packed(self, SlicedValues.of(slices, self.rows, self.reach, values, dtype), interior)
 
     @cached_property
-    def _roomy(self) -> Array:
-        return self.reach.vector()
+    def _for_products(self) -> "Packed":
+        return self.packed(self.dtype)
 
-    @cached_property
-    def _transposed(self) -> "SparseMatrix":
-        return self.T.entries()
-
-    def apply(self, x: Array, y: Array, transpose: bool = False, added: Array = None) -> None:
-        """y = A x, plus `added`, which may be y. Neither needs room for ghosts."""
-        if transpose and not self.symmetric:
-            self._transposed.apply(x, y, added=added)
-            return
-        if len(x) < self.reach.local * self.reach.block:
-            self._roomy[: self.reach.size] = x[: self.reach.size]
-            x = self._roomy
-        self._product(x, y, self.far, added)
+    def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
+        self._for_products.apply(x, y, transpose)
 
     @property
     def kernels(self) -> Any:
-        return self.device.kernels("sparse.cu", types(Value=self.compressed.values.dtype))
+        return self.device.kernels(
+            "sparse.cu",
+        )
 
     def _blocks(self) -> Array:
         return self.blocks_at(None)
@@ -159,7 +140,45 @@ class SparseMatrix(Operator):
         start, columns, values = self.plain_rows()
         if max(len(values), self.shape[1]) <= INDEX_LIMIT:
             start, columns = start.astype(np.int32), columns.astype(np.int32)
-        arrays = values.ravel().astype(self.dtype, copy=False), columns, start
+        arrays = values.ravel(), columns, start
         matrix = self.device.sparse().csr_matrix(arrays, shape=(self.rows.size, self.shape[1]))
         matrix.sort_indices()
         return matrix
+
+
+class Packed(Operator):
+    """A matrix's entries as products read them, perhaps in a narrower type than the vectors'."""
+
+    storage = "csr"
+
+    def __init__(self, matrix: Operator, values: SlicedValues, interior: int) -> None:
+        super().__init__(matrix.test, matrix.trial, matrix.symmetric, matrix.far)
+        self.reach, self.far = matrix.reach, matrix.far
+        self._values, self._interior = values, interior
+
+    @cached_property
+    def _roomy(self) -> Array:
+        return self.reach.vector()
+
+    @cached_property
+    def _transposed(self) -> "Packed":
+        return self.T.entries().packed(self.dtype)
+
+    def apply(self, x: Array, y: Array, transpose: bool = False, added: Array = None) -> None:
+        """y = A x, plus `added`, which may be y. Neither needs room for ghosts."""
+        if transpose and not self.symmetric:
+            self._transposed.apply(x, y, added=added)
+            return
+        if len(x) < self.reach.local * self.reach.block:
+            self._roomy[: self.reach.size] = x[: self.reach.size]
+            x = self._roomy
+        self._values.multiply(x, y, self.far, self._interior, added)
+
+    def entries(self) -> SparseMatrix:
+        values, slices = self._values.plain(), self._values.slices
+        rows = Compressed(
+            slices.start[: self.rows.owned + 1], slices.columns[: len(values)], values
+        )
+        return SparseMatrix(
+            self.test, self.trial, rows, self.reach, self.symmetric, self.far
+        ).entries()

@@ -5,7 +5,6 @@ theirs does not depend on the partition, neither do the result's bits.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from gpufem.device import Array, Device, constants, to_numpy
 from gpufem.linalg.connectivity import sorted_uses
 from gpufem.linalg.operator import Unknowns
-from gpufem.linalg.pattern import Rows
+from gpufem.linalg.pattern import Rows, merging_ranges
 from gpufem.linalg.sparse import Compressed, SparseMatrix
 from gpufem.parallel import Layout
 
@@ -46,7 +45,7 @@ def product(left: SparseMatrix, *others: SparseMatrix, symmetric: bool = False) 
 def _factor(matrix: SparseMatrix, wanted: np.ndarray) -> tuple[_Factor, np.ndarray]:
     """With the rows of these global numbers; and the global numbers of all its ghost columns."""
     device, comm, layout = matrix.device, matrix.rows.comm, matrix.reach
-    own = matrix.astype(device.real).compressed
+    own = matrix.compressed
     if comm.size == 1:
         return _Factor(own, None, None, None, layout.local), matrix.ghosts
     owners = matrix.rows.owners(wanted)
@@ -73,7 +72,7 @@ def _factor(matrix: SparseMatrix, wanted: np.ndarray) -> tuple[_Factor, np.ndarr
 def _multiplied(device: Device, left: Compressed, factors: Sequence[_Factor]) -> Compressed:
     if not factors:
         return left
-    (right, spans, far_columns, far_values, width), xp = factors[0], device.xp
+    (right, spans, far_columns, far_values, width) = factors[0]
     shape = left.values.shape[1], *right.values.shape[1:]
     kernels = device.kernels("sparse_product.cu", constants(**dict(zip("IKJ", shape, strict=True))))
     known = len(right.start) - 1, right.start, right.columns, spans, far_columns
@@ -81,23 +80,22 @@ def _multiplied(device: Device, left: Compressed, factors: Sequence[_Factor]) ->
     work = device.empty(count, np.int64)
     kernels["count_products"](count, count, left.start, left.columns, *known, work)
     work = device.offsets(work)
-    # Each part clears its places anew, which must stay the smaller cost.
-    step = max(device.merge_size // shape[0], 8 * len(device.places(0, width)))
-    marks = [int(xp.searchsorted(work, k)) for k in range(step, int(work[-1]), step)]
     parts = []
-    for first, last in pairwise([0, *marks, count]):
+    for first, last in merging_ranges(device, work, shape[0], width):
         begin, end, size = int(left.start[first]), int(left.start[last]), last - first
         both = size, left.start[first : last + 1] - begin, left.columns[begin:end], *known
         room = work[first : last + 1] - work[first]
         threads = max(size, int(room[-1]) // 32)
-        places, lengths = device.places(int(room[-1]), width), device.empty(size, np.int32)
-        kernels["count_columns"](threads, *both, room, width, places, lengths)
+        targets, lengths = device.empty(int(room[-1]), np.int32), device.empty(size, np.int32)
+        places = width, device.places(len(targets), width)
+        kernels["number_columns"](threads, *both, room, *places, targets, lengths)
+        del places
         start = device.offsets(lengths)
         columns = device.empty(int(start[-1]), np.int32)
         values = device.empty((len(columns), shape[0], shape[2]))
-        inputs = left.values[begin:end].astype(device.real, copy=False), right.values, far_values
-        kernels["multiply_rows"](threads, *both, *inputs, start, width, places, columns, values)
-        del places, inputs
+        inputs = left.values[begin:end], right.values, far_values
+        kernels["multiply_rows"](threads, *both, *inputs, room, targets, start, columns, values)
+        del targets
         parts.append(_multiplied(device, Compressed(start, columns, values), factors[1:]))
     return _stacked(device, parts)
 

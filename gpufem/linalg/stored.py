@@ -21,12 +21,15 @@ class Sink(NamedTuple):
 
 
 class StoredMatrix(Operator):
+    borrows = False
+
     def __init__(
         self, test: Unknowns, trial: Unknowns, symmetric: bool, facets: Pair | None
     ) -> None:
         """With `facets`, it has room to couple the cells of each interior facet."""
         super().__init__(test, trial, symmetric, facets is not None)
         self.cells = test.connectivity, trial.connectivity
+        self._copies: dict[bool, tuple[int, Operator]] = {}
         self.halved = False  # whether it has room for symmetric matrices only
 
     @property
@@ -40,6 +43,20 @@ class StoredMatrix(Operator):
     @abstractmethod
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
         """Clear these rows and columns; a square matrix gets ones on their diagonal."""
+
+    def by_rows(self, transpose: bool) -> Operator:
+        """A copy in which each row gathers its entries, for products that the storage itself
+        cannot give, or not with the same bits on any ranks. It is made again after a refill."""
+        if self._copies.get(transpose, (None,))[0] != self.version:
+            self._copies[transpose] = (
+                self.version,
+                (self.T if transpose else self).packed(self.dtype),
+            )
+        return self._copies[transpose][1]
+
+    @abstractmethod
+    def traffic(self) -> int:
+        """The bytes that a product moves on this rank, if each pass reads an array once."""
 
     def cell_shape(self, items: Pair) -> dict[str, int]:
         n, m = (connectivity.nodes.shape[1] for connectivity in items)

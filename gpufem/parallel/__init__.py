@@ -4,6 +4,7 @@ from gpufem.parallel.comm import Comm
 from gpufem.parallel.directory import Directory
 from gpufem.parallel.layout import Layout
 from gpufem.parallel.ordering import global_places, in_order
+from gpufem.parallel.profile import timing
 from gpufem.parallel.sums import Sums
 from gpufem.parallel.world import common_device, communicator
 
@@ -16,4 +17,5 @@ __all__ = [
     "communicator",
     "global_places",
     "in_order",
+    "timing",
 ]

@@ -111,8 +111,8 @@ def _cycle(A: Operator, context: Context, kind: str, settings: dict[str, Any]) -
     up, down = transfers = context.keep("transfers", lambda: _transfers(space, coarse))
     fixed = None
     if A.fixed is not None:  # whatever a prescribed unknown takes its value from
-        reaching = down.with_values(abs(down.compressed.values), basis.block)
-        fixed = local_flags(coarse.layout, reaching @ A.fixed[: A.rows.size] > 0)
+        random = space.unknowns.noise(times=A.fixed.astype(A.dtype))  # so that no weights cancel
+        fixed = local_flags(coarse.layout, down @ random[: A.rows.size] != 0)
     if in_degree:
         origin = needs(kind, A)
         form, masks = origin.form.on((coarse, coarse)), None if fixed is None else (fixed, fixed)
@@ -120,7 +120,9 @@ def _cycle(A: Operator, context: Context, kind: str, settings: dict[str, Any]) -
         below = context.assemble("coarse", origin._replace(form=form, masks=masks), storage)
     else:
         below = _galerkin(A, up, down, coarse, fixed)
-    smoother = Smoother(A, *_smoothing(A, settings, 2 if basis.degree <= 2 else 3).values())
+    easy = basis.degree == 2 and basis.block == 1 and not basis.discontinuous
+    sweeps = 1 if easy else 2 if basis.degree <= 2 else 3
+    smoother = Smoother(A, *_smoothing(A, settings, sweeps).values())
     null = [_taken_down(space, coarse, vector) for vector in context.null]
     rest = _cycle(below, context.inner("coarse", null), kind, settings)
     note = f"degree {basis.degree}" if in_degree else f"{space.mesh.num_cells:,} cells"
@@ -140,10 +142,10 @@ def _parent(mesh: Mesh) -> Mesh | None:
 
 
 def _galerkin(
-    A: Operator, up: SparseMatrix, down: SparseMatrix, coarse: FunctionSpace, fixed: Array | None
+    A: Operator, up: Operator, down: Operator, coarse: FunctionSpace, fixed: Array | None
 ) -> Operator:
     """The form's coefficients live on the fine mesh, so it has no coarse assembly."""
-    below = product(down, A.entries(), up, symmetric=A.symmetric)
+    below = product(down.entries(), A.entries(), up.entries(), symmetric=A.symmetric)
     if fixed is not None:
         flags = fixed[: coarse.layout.size].astype(A.dtype)
         free = identity(
@@ -157,7 +159,7 @@ def _galerkin(
 def _transfers(fine: FunctionSpace, coarse: FunctionSpace) -> Transfers:
     rows = (_within_cells if fine.mesh is coarse.mesh else _across_meshes)(fine, coarse)
     up = SparseMatrix.of(fine.unknowns, coarse.unknowns, rows)
-    return up, transposed(up)
+    return up.packed(up.dtype), transposed(up).packed(up.dtype)
 
 
 def _within_cells(fine: FunctionSpace, coarse: FunctionSpace) -> Compressed:

@@ -2,7 +2,7 @@
 
 
 typedef real T __attribute__((vector_size(VECTOR_BYTES)));
-constexpr int LANES = VECTOR_BYTES / sizeof(real);
+constexpr int LANES = VECTOR_BYTES / sizeof(real), AHEAD = 2048;
 
 template <class F>
 static DEVICE T from_lanes(F f) {
@@ -23,10 +23,23 @@ static DEVICE bool any_lane(decltype(T{} < T{}) condition) {
   UNROLL for (int l = 1; l < LANES; ++l) any |= condition[l];
   return any;
 }
-static DEVICE T load(const real* p) {
-  T value;
+template <class Number, class Result = T>
+static DEVICE Result load(const Number* p) {
+  typedef Number Stored __attribute__((vector_size(LANES * sizeof(Number))));
+  Stored value;
   __builtin_memcpy(&value, p, sizeof value);
-  return value;
+#if defined(__AVX__) && !defined(__clang__)  // GCC would convert in halves
+  if constexpr (sizeof value == 16 && sizeof(T) == 32)
+    return (Result)__builtin_ia32_cvtps2pd256(value);
+#endif
+  return __builtin_convertvector(value, Result);
+}
+
+// Asks for what lies some way ahead of BYTES of a stream. The processor's own prefetching keeps
+// too few lines in flight to fill the bandwidth.
+template <int BYTES>
+static DEVICE void prefetch(const void* p) {
+  UNROLL for (int k = 0; k < BYTES; k += 64) __builtin_prefetch((const char*)p + AHEAD + k);
 }
 
 #undef MATH
@@ -38,6 +51,9 @@ static DEVICE T load(const real* p) {
     return from_lanes([&](int l) INLINE { return name(x[l], y[l]); }); \
   }
 namespace math { ALL_MATH }
+
+template <int NODES>
+static DEVICE i64 node_of(const int* nodes, i64 cell, int i) { return nodes[cell * NODES + i]; }
 
 constexpr int tile_size(int /*team*/) { return LANES; }
 

@@ -1,4 +1,4 @@
-// Sums over items and over the rows of a matrix.
+// Sums over items.
 
 #include "exact.cuh"
 
@@ -66,18 +66,5 @@ static DEVICE void sum_each(i64 n, i64* result, F f) {
   }
   in_turn([&] {
     for (int k = 0; k < N * LIMBS; ++k) result[k] += limbs[k];
-  });
-}
-
-template <int WIDTH, int N, class Add, class Store>
-static DEVICE void sum_rows(i64 begin, i64 rows, const i64* start, Add add, Store store) {
-  for_each(rows - begin, [&](i64 item) INLINE {
-    real sum[N] = {}, other[N] = {};  // two chains of additions hide each other's latency
-    const i64 row = begin + item, end = start[row + 1];
-    i64 k = start[row];
-    for (; k + 1 < end; k += 2) add(k, sum), add(k + 1, other);
-    if (k < end) add(k, sum);
-    UNROLL for (int a = 0; a < N; ++a) sum[a] += other[a];
-    store(row, sum);
   });
 }

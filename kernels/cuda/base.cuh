@@ -6,7 +6,8 @@ typedef unsigned long long u64;
 
 constexpr int BLOCK = 128, WARP = 32, SHARED_BYTES = 48 * 1024;
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK)
+#define RESIDENT 1  // blocks that must fit on a processor, which limits a kernel's registers
+#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, RESIDENT)
 #define DEVICE __device__ __forceinline__
 #define OUTLINED DEVICE  // called from many places; the CPU keeps one copy
 #define TABLE __device__ const

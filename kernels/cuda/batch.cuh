@@ -10,7 +10,23 @@ DEVICE real lane(T value, int) { return value; }
 template <class F>
 DEVICE T from_lanes(F f) { return f(0); }
 DEVICE bool any_lane(bool condition) { return condition; }
-DEVICE T load(const real* p) { return *p; }
+template <class Number>
+DEVICE T load(const Number* p) { return *p; }
+template <int BYTES>
+DEVICE void prefetch(const void*) {}  // other warps hide the wait
+
+// A cell's node i. A thread fetches four in one load where it can, so that a warp reads its cells' rows
+// as one run of memory. Allocations are aligned, and so then is each row.
+template <int NODES>
+DEVICE i64 node_of(const int* __restrict__ nodes, i64 cell, int i) {
+  const int* row = nodes + cell * NODES;
+  if constexpr (NODES % 4 == 0) {
+    const int4 run = __ldg((const int4*)row + i / 4);
+    return i % 4 == 0 ? run.x : i % 4 == 1 ? run.y : i % 4 == 2 ? run.z : run.w;
+  } else {
+    return row[i];
+  }
+}
 
 CONSTEXPR int tile_size(int team) { return team == 1 ? WARP : 1; }
 

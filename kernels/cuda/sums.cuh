@@ -1,4 +1,4 @@
-// Sums over items and over the rows of a matrix.
+// Sums over items.
 
 #include "exact.cuh"
 
@@ -55,20 +55,4 @@ DEVICE void sum_each(i64 n, i64* result, F f) {
   __syncthreads();
   for (int k = threadIdx.x; k < N * LIMBS; k += BLOCK)
     if (limbs[k]) atomicAdd((u64*)result + k, limbs[k]);
-}
-
-// For each row from begin on, add(k, sum) adds N terms for each of its entries k, and then
-// store(row, sum) takes the totals. WIDTH threads share a row, to read neighbouring entries.
-template <int WIDTH, int N, class Add, class Store>
-DEVICE void sum_rows(i64 begin, i64 rows, const i64* start, Add add, Store store) {
-  constexpr int ROWS = BLOCK / WIDTH;
-  const int rank = threadIdx.x % WIDTH;
-  for (i64 first = begin + (i64)blockIdx.x * ROWS; first < rows; first += (i64)gridDim.x * ROWS) {
-    const i64 row = first + threadIdx.x / WIDTH;
-    real sum[N] = {};
-    if (row < rows)
-      for (i64 k = start[row] + rank, end = start[row + 1]; k < end; k += WIDTH) add(k, sum);
-    UNROLL for (int a = 0; a < N; ++a) sum[a] = warp_sum<WIDTH>(sum[a]);
-    if (row < rows && rank == 0) store(row, sum);
-  }
 }

@@ -1,20 +1,22 @@
-// Adds a cell's matrix into blocked CSR.
+// Adds a cell's matrix into blocked CSR, in slices of HEIGHT rows.
 
+#include "slices.cuh"
 #include "slots.cuh"
 
-#define SINK_PARAMETERS const int* __restrict__ nodes, const i64* __restrict__ start, \
+#define SINK_PARAMETERS const int* __restrict__ nodes, const i64* __restrict__ first, \
     const Slot* __restrict__ slots, real* __restrict__ values
-#define SINK_ARGUMENTS nodes, start, slots, values
+#define SINK_ARGUMENTS nodes, first, slots, values
 
 template <class Form>
 struct Sink {
   const int* nodes;
-  const i64* start;
+  const i64* first;
   const Slot* slots;
   real* values;
 
   DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
-    const i64 block = start[nodes[cell * Form::NODES + i]] + slot<Form>(slots, cell, i, j);
-    scatter_add(values + (block * Form::COMPONENTS + a) * Form::TRIAL_COMPONENTS + b, value);
+    constexpr int B = Form::TRIAL_COMPONENTS, SIZE = Form::COMPONENTS * B;
+    const i64 row = first[node_of<Form::NODES>(nodes, cell, i)];
+    scatter_add(values + sliced<HEIGHT, SIZE>(row, slot<Form>(slots, cell, i, j), a * B + b), value);
   }
 };

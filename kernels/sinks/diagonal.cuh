@@ -12,7 +12,7 @@ struct Sink {
 
   DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
     constexpr int N = Form::NODES, B = Form::COMPONENTS;
-    if (nodes[cell * N + i] == nodes[cell * N + j])
+    if (node_of<N>(nodes, cell, i) == node_of<N>(nodes, cell, j))
       scatter_add(blocks + ((i64)targets[cell * N + i] * B + a) * B + b, value);
   }
 };

@@ -14,7 +14,7 @@ struct Sink {
   DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
     const int row = i * Form::COMPONENTS + a, column = j * Form::TRIAL_COMPONENTS + b;
     if (SQUARE && row == column) {
-      scatter_add(diagonal + (i64)nodes[cell * Form::NODES + i] * Form::COMPONENTS + a, value);
+      scatter_add(diagonal + node_of<Form::NODES>(nodes, cell, i) * Form::COMPONENTS + a, value);
     } else if (!SYMMETRIC || row < column) {
       values[entry(cell, row, column)] += value;
     }

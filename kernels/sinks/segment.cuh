@@ -18,7 +18,7 @@ struct Sink {
 
   DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
     constexpr int N = Form::NODES, B = Form::COMPONENTS;
-    const i64 row = nodes[cell * N + i], column = nodes[cell * N + j];
+    const i64 row = node_of<N>(nodes, cell, i), column = node_of<N>(nodes, cell, j);
     if (i == j || (REPEATS && row == column))
       return scatter_add(diagonal + (row * B + a) * B + b, value);
     const auto place = [&](int from, int to) INLINE { return slot<Form>(slots, cell, from, to); };

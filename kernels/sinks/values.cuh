@@ -10,7 +10,7 @@ struct Sink {
   real* values;
 
   DEVICE void operator()(i64 cell, int i, int a, real value) const {
-    const i64 node = nodes[cell * Form::NODES + i];
+    const i64 node = node_of<Form::NODES>(nodes, cell, i);
     if (first_cell[node] == cell) values[node * Form::COMPONENTS + a] = value;
   }
 };

@@ -9,6 +9,6 @@ struct Sink {
   real* vector;
 
   DEVICE void operator()(i64 cell, int i, int a, real value) const {
-    scatter_add(vector + (i64)nodes[cell * Form::NODES + i] * Form::COMPONENTS + a, value);
+    scatter_add(vector + node_of<Form::NODES>(nodes, cell, i) * Form::COMPONENTS + a, value);
   }
 };

@@ -23,7 +23,7 @@ print("answer", out[0])
 @pytest.fixture
 def compiler(tmp_path):
     """Logs each call to `calls`, and stalls after half a file while `stall` exists."""
-    path, real = tmp_path / "compiler", host_compiler._find()[0]
+    path, real = tmp_path / "compiler", host_compiler.find_compiler()[0]
     path.write_text(
         f"#!/bin/sh\necho call >> {tmp_path}/calls\n"
         f'if [ -e {tmp_path}/stall ]; then echo half > kernel.so; sleep 100; fi\nexec {real} "$@"\n'

@@ -1,14 +1,17 @@
 """What the emulated GPU and NVRTC can tell about the product's own kernels and traffic."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import ufl
-from ufl import dx, grad, inner
+from ufl import div, dx, grad, inner, sym
 
 import gpufem as gf
-from gpufem.device import source
+from gpufem.device import Kernel, source
 from tests import virtual_gpu
 from tests.support import STORAGES, assert_close, gathered, nodes
+from tests.virtual_gpu.standin.device import ranges
 
 pytestmark = [pytest.mark.devices("emulated"), pytest.mark.one_rank]
 
@@ -75,20 +78,75 @@ def test_a_native_cg_iteration_is_four_launches_and_rarely_waits():
     assert long.synchronisations - short.synchronisations == 2
 
 
-@pytest.mark.parametrize("arch", ["sm_80", "sm_90"])
+@pytest.mark.parametrize(
+    ("cell", "degree", "storage", "elastic"),
+    [
+        *(("tetrahedron", *case) for case in product((1, 2), STORAGES, [False])),
+        *(("tetrahedron", 1, storage, True) for storage in STORAGES),
+        *(("hexahedron", degree, "matrix-free", False) for degree in range(1, 7)),
+    ],
+)
+def test_kernels_do_not_spill_and_fill_a_quarter_of_a_processor(cell, degree, storage, elastic):
+    gf.configure(device="cpu")  # the text is the same, and nothing else need be emulated
+    V, form = poisson(gf.unit_cube(1, 1, 1, cell), degree)
+    if elastic:
+        V = gf.FunctionSpace(V.mesh, "Lagrange", 1, (3,))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        form = (2 * inner(sym(grad(u)), sym(grad(v))) + div(u) * div(v)) * dx
+    text = gf.kernel_source(form, storage)
+    for arch, shared_memory in (("sm_80", 164 * 1024), ("sm_90", 228 * 1024)):
+        (kernel,) = virtual_gpu.compile_cuda(text, ("--std=c++17",), arch).values()
+        assert (kernel.spill_bytes, kernel.stack_bytes) == (0, 0)
+        assert (kernel.shared_bytes > 0) == (cell == "hexahedron")
+        # A processor has 65,536 registers and room for 2,048 threads; CUDA keeps 1 KB a block.
+        by_registers = 65536 // (-(-kernel.registers // 8) * 8 * kernel.max_threads)
+        blocks = min(by_registers, shared_memory // (kernel.shared_bytes + 1024))
+        assert blocks * kernel.max_threads >= 2048 / 4
+
+
 @pytest.mark.parametrize(
     ("cell", "degree", "storage"),
     [
-        *(("tetrahedron", 1, storage) for storage in STORAGES),
-        ("tetrahedron", 2, "csr"),
+        *(("tetrahedron", *case) for case in product((1, 2), STORAGES)),
         ("hexahedron", 4, "matrix-free"),
     ],
 )
-def test_kernel_source_compiles_without_spills(cell, degree, storage, arch):
-    text = gf.kernel_source(poisson(gf.unit_cube(1, 1, 1, cell), degree)[1], storage)
-    (kernel,) = virtual_gpu.compile_cuda(text, ("--std=c++17",), arch).values()
-    assert (kernel.spill_bytes, kernel.stack_bytes) == (0, 0)
-    assert (kernel.shared_bytes > 0) == (cell == "hexahedron")
+def test_a_product_moves_little_more_than_its_storage_must(cell, degree, storage, monkeypatch):
+    """Each launch counts its arrays once, and twice if it adds into them."""
+    V, form = poisson(gf.unit_cube(*[12 // degree] * 3, cell), degree)
+    A, moved = gf.assemble(form, gf.DirichletBC(V, 0.0, "xmin"), storage), []
+    x, y, call = V.layout.vector(), V.layout.vector(), Kernel.__call__
+
+    def counted(kernel, size, *arguments):
+        listed = kernel.name in ("set_aside", "put")  # they touch `size` entries of each array
+        adds = storage != "csr" and kernel.name.startswith(("product", "integral"))
+        arrays = [array for array in arguments if hasattr(array, "get")]
+        addresses = {a.data.ptr: 8 * size if listed else a.nbytes for a in arrays}
+        moved.append(sum(addresses.values()) + adds * y.nbytes)
+        call(kernel, size, *arguments)
+
+    entries, (cells, n) = A.tocsr().nnz if cell == "tetrahedron" else 0, V.numbering.nodes.shape
+    monkeypatch.setattr(Kernel, "__call__", counted)
+    A.apply(x, y)
+    # x is read; y is written, and where cells or segments add into it, read and written again.
+    least = (16 if storage == "csr" else 32) * V.dim + {
+        "csr": 10 * entries,
+        "segment": 8 * V.dim + 16 * (entries - V.dim) / 2,
+        "ebe": 8 * V.dim + cells * (8 * n * (n - 1) / 2 + 4 * n),
+        "matrix-free": V.mesh.points.nbytes + V.mesh.cells.nbytes + 4 * cells * n * (degree > 1),
+    }[storage]
+    assert least <= sum(moved) <= 1.3 * least
+
+
+def test_timing_uses_events_and_ranges(capsys):
+    V, form = poisson(gf.unit_square(2, 2))
+    A, x = gf.assemble(form), gf.Function(V).array
+    A @ x
+    ranges.clear()
+    with gf.timing(table=False), virtual_gpu.counting() as counts:
+        A @ x
+    assert (counts.synchronisations, capsys.readouterr().out) == (0, "")
+    assert ranges == ["all", "applying an operator", None, None]
 
 
 def test_kernel_source_is_what_nvrtc_gets_on_any_device(device, monkeypatch):

@@ -118,7 +118,7 @@ def test_what_does_not_fit_is_refused():
             call()
 
 
-@pytest.mark.devices("cpu", "cuda")
+@pytest.mark.once
 @pytest.mark.parametrize(("family", "degree", "expected"), [("P", 1, 13.5528), ("DG", 0, 8.1562)])
 def test_the_cavitys_condition_with_exact_blocks(family, degree, expected):
     """Reference value G2. CG on the squared system estimates the squared condition."""

@@ -26,7 +26,7 @@ def laplace(mesh, degree=1):
         (None, {"preconditioner": "amg"}),
         (100.0, {}),
         (1.0, {}),  # what the identity's rows would give
-        pytest.param(100.0, {"preconditioner": "amg"}, marks=fast_devices),
+        pytest.param(100.0, {"preconditioner": "amg"}, marks=pytest.mark.once),
     ],
 )
 def test_pairs_match_a_dense_solve_without_the_prescribed_unknowns(near, options):
@@ -50,7 +50,7 @@ def test_the_whole_spectrum_of_a_singular_form_with_repeats(near):
         assert_close(gf.eigenpairs(a, m, k, near=near)[0], expected[:k], 1e-9)
 
 
-@fast_devices
+@pytest.mark.once
 @pytest.mark.parametrize("shift", [0, 500])
 def test_a_large_problem_converges_to_the_squares_own_values(shift):
     V, a, m = laplace(rough_mesh("triangle", 48), 2)

@@ -29,7 +29,11 @@ using size_t = decltype(sizeof 0);
 
 #define __syncthreads() vg_barrier(__LINE__, __COUNTER__)
 inline void __syncwarp(unsigned mask = ~0u) { vg_syncwarp(mask); }
-template <class T> T __ldg(const T* p) { return *p; }
+struct alignas(16) int4 { int x, y, z, w; };
+template <class T> T __ldg(const T* p) {
+  if ((size_t)p % alignof(T)) vg_fail("misaligned vector load");
+  return *p;
+}
 
 namespace vg {
 inline int lane() {

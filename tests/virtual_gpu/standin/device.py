@@ -1,5 +1,7 @@
 """The one virtual device, its stream and its memory pool."""
 
+import time
+
 from .. import accounting
 
 # Two multiprocessors keep grids that are sized from the device small.
@@ -75,6 +77,34 @@ class Device:
 class NullStream:
     ptr = 0
     synchronize = staticmethod(synchronize)
+
+
+class Event:
+    recorded, reached = None, False
+
+    def record(self, stream=None):
+        self.recorded = time.perf_counter()
+
+    def synchronize(self):
+        synchronize()
+        self.reached = True
+
+
+def elapsed_time(start_event, end_event):
+    if not end_event.reached:
+        raise CUDARuntimeError(600)  # cudaErrorNotReady
+    return 1e3 * (end_event.recorded - start_event.recorded)
+
+
+ranges = []  # the names that were pushed, with None for each pop
+
+
+def push_range(message, id_color=-1):
+    ranges.append(message)
+
+
+def pop_range():
+    ranges.append(None)
 
 
 class MemoryPool:

@@ -78,6 +78,8 @@ _module(
     "cupy.cuda",
     is_available=lambda: True,
     Device=device.Device,
+    Event=device.Event,
+    get_elapsed_time=device.elapsed_time,
     get_current_stream=lambda device_id=-1: device.NullStream(),
 )
 _module(
@@ -92,6 +94,7 @@ _module(
     memGetInfo=accounting.memory_info,
     setDevice=device.set_device,
 )
+_module("cupy.cuda.nvtx", available=True, RangePush=device.push_range, RangePop=device.pop_range)
 _module("cupy.cuda.driver", CUDADriverError=raw.CUDADriverError)
 _module("cupy.cuda.nvrtc", getVersion=real.nvrtc.getVersion, NVRTCError=real.nvrtc.NVRTCError)
 _module("cupy.cuda.compiler", CompileException=CompileException)

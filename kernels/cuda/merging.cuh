@@ -1,4 +1,4 @@
-// Numbers the distinct columns of a row as they turn up, in a hash table of the row's own.
+// Merging sparse rows. A row numbers its distinct columns as they turn up, in a hash table.
 
 struct Places {
   int* table;  // pairs of a column and its place, at most half full
@@ -12,7 +12,10 @@ struct Places {
   }
 };
 
-// f(row, places) for each row. Row i has at most room[i + 1] - room[i] distinct columns.
+template <class F>
+DEVICE void for_each_weighed(i64 rows, const i64* /*room*/, F f) { for_each(rows, f); }
+
+// f(row, places) gives each row's count of distinct columns: at most room[row + 1] - room[row].
 template <class F>
 DEVICE void for_each_merging(i64 rows, const i64* room, i64 /*columns*/, int* workspace, F f) {
   for_each(rows, [&](i64 row) {
@@ -20,4 +23,14 @@ DEVICE void for_each_merging(i64 rows, const i64* room, i64 /*columns*/, int* wo
     for (int slot = 0; slot < places.size; ++slot) places.table[2 * slot] = -1;
     f(row, places);
   });
+}
+
+// sum += left right, for small row-major blocks.
+template <int I, int K, int J>
+DEVICE void add_product(const real* left, const real* right, real* sum) {
+  UNROLL for (int e = 0; e < I * J; ++e) {
+    real total = sum[e];
+    UNROLL for (int m = 0; m < K; ++m) total += left[e / J * K + m] * right[m * J + e % J];
+    sum[e] = total;
+  }
 }

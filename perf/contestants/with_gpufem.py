@@ -1,0 +1,70 @@
+"""gpufem, with its default solver."""
+
+from typing import Any
+
+from common import Clock, Facts, Tasks, peak_megabytes, serve
+from problems import Problem, bump, forms, jittered_cube
+
+import gpufem as gf
+from gpufem.parallel import Sums
+
+
+class DeviceClock(Clock):
+    """By the device's own events, so a short kernel's time holds no synchronisation."""
+
+    def __init__(self) -> None:
+        mesh = gf.unit_interval(1)
+        self.device, self.comm = mesh.device, mesh.comm
+        super().__init__(lambda: self.comm.any(self.device.synchronize()), self.comm.broadcast)
+
+    def once(self, work: Any) -> tuple[float, Any]:
+        self.wait()
+        start, result = self.device.mark(), work()
+        return self.comm.reduce(self.device.seconds(start, self.device.mark()), "max"), result
+
+    def dot(self, x: Any, y: Any) -> float:
+        return Sums(self.comm, self.device).dot(len(x), x, y)
+
+
+def prepare(
+    problem: Problem, shuffled: bool, storages: tuple[str, ...] = ()
+) -> tuple[Facts, Tasks]:
+    clock, facts, tasks = DeviceClock(), {}, {}
+    arrays = list(jittered_cube(problem.n if clock.comm.rank == 0 else 1, problem.cell, shuffled))
+
+    def set_up() -> tuple[Any, ...]:
+        mesh = gf.Mesh(arrays.pop(0), arrays.pop(), problem.cell)
+        broken = problem.form == "penalty"
+        V = gf.FunctionSpace(mesh, "DG" if broken else "Lagrange", problem.degree, problem.shape)
+        w, bcs = gf.Function(V), [] if broken else [gf.DirichletBC(V, 0.0, "on_boundary")]
+        a, L = forms(problem, V, w)
+        return V, w, bcs, a, L, gf.assemble(a, bcs) if "refill" in problem.tasks else None
+
+    def solve(**options: Any) -> Facts:
+        report = gf.solve(A, x := gf.Function(V), b, rtol=1e-8, **options)
+        method = f"{report.preconditioner}, {report.iterations}"
+        return {"method": method, "compliance": clock.dot(b, x.array)}
+
+    facts["first matrix"], (V, w, bcs, a, L, A) = clock.once(set_up)
+    if "solve" in problem.tasks:
+        b = gf.assemble(L, bcs)
+        solve()
+        facts["peak MB"] = clock.comm.reduce(peak_megabytes())
+        tasks["solve"] = [solve]
+        tasks["Jacobi solve"] = [lambda: solve(preconditioner="jacobi", engine="native")]
+    w.interpolate(lambda x: bump(x, problem.shape))
+    operators = {"matrix-free": gf.assemble(a, bcs, "matrix-free")}
+    if A is not None:
+        operators["product"] = gf.assemble(a, bcs, out=A)
+        operators |= {f"{storage} product": gf.assemble(a, bcs, storage) for storage in storages}
+        tasks["refill"] = [lambda: gf.assemble(a, bcs, out=A)]
+    for name, operator in operators.items():
+        tasks[name] = [lambda operator=operator: operator @ w.array]
+        facts[f"{name} energy"] = clock.dot(w.array, operator @ w.array)
+        if name != "matrix-free":
+            facts[f"{name} bytes"] = clock.comm.reduce(operator.traffic())
+    return facts | {"unknowns": V.dim}, tasks
+
+
+if __name__ == "__main__":
+    serve(prepare, clock := DeviceClock(), clock.comm.rank)

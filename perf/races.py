@@ -1,0 +1,113 @@
+"""gpufem beside its peers, and beside itself on ranks and in reproducible mode."""
+
+import argparse
+import math
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from common import HERE, Contestant, Facts, medians, ranks, table
+from problems import PROBLEMS
+
+TASKS = ("first matrix", "refill", "matrix-free", "product", "solve")
+# Each peer's module and the problems that it can state.
+PEERS = {
+    "DOLFINx": ("dolfinx", tuple(PROBLEMS)),
+    "NGSolve": ("ngsolve", ("p1", "p2", "elasticity", "q4")),
+    "scikit-fem": ("skfem", ("p1", "p2", "elasticity")),
+}
+_PATIENCE = 4  # seconds that a contestant may spend on a task's rounds, beyond the first
+
+
+def race(entrants: dict[str, Contestant], tasks: Any, rounds: int) -> dict[str, Facts]:
+    """Each one's facts, with the median seconds of each task. Their answers must agree."""
+    results = {name: dict(entrant.facts) for name, entrant in entrants.items()}
+    for task in tasks:
+        runs: dict[str, list[Facts]] = {name: [] for name in entrants}
+        for _ in range(rounds):
+            for name, entrant in entrants.items():
+                if not runs[name] or runs[name][0]["seconds"] < _PATIENCE:
+                    runs[name].append(entrant.time(task))
+        for name, own in runs.items():
+            facts = medians(own)
+            results[name] |= {task: facts.pop("seconds")} | (facts if task == "solve" else {})
+    for entrant in entrants.values():
+        entrant.close()
+    for answer in ("energy", "compliance"):
+        values = [v for own in results.values() for k, v in own.items() if k.endswith(answer)]
+        if values and not math.isclose(min(values), max(values), rel_tol=1e-8):
+            sys.exit(f"The contestants disagree on the {answer}: {values}.")
+    return results
+
+
+def _installed(folders: list[Path]) -> dict[str, Path]:
+    found = {}
+    for python in (folder / "bin/python" for folder in folders):
+        for name, (module, _) in PEERS.items():
+            test = f"import importlib.util as u, sys; sys.exit(not u.find_spec({module!r}))"
+            if subprocess.run([python, "-c", test]).returncode == 0:
+                found[name] = python
+    return found
+
+
+def _arguments(name: str, options: argparse.Namespace, module: str = "gpufem") -> list[Any]:
+    n, order = (
+        max(2, round(PROBLEMS[name].n * options.scale)),
+        ("shuffled", "ordered")[options.ordered],
+    )
+    return [HERE / f"contestants/with_{module}.py", name, n, order]
+
+
+def _seconds(value: float) -> str:
+    return np.format_float_positional(value, 3, fractional=False, trim="-")
+
+
+def peers(options: argparse.Namespace) -> Facts:
+    pythons, cores, results = _installed(options.peers), options.cores, {}
+    if not pythons:
+        sys.exit("--peers must name virtual environments with DOLFINx, NGSolve or scikit-fem.")
+    for name in options.problems:
+        problem, command = PROBLEMS[name], [sys.executable, *_arguments(name, options)]
+        entrants = {"gpufem": Contestant(command, GPUFEM_THREADS=cores)}
+        for peer, python in pythons.items():
+            module, known = PEERS[peer]
+            if name in known:
+                start = ranks(cores, python) if peer == "DOLFINx" else [python]
+                entrants[peer] = Contestant(
+                    [*start, *_arguments(name, options, module)], CORES=cores
+                )
+        repeated = [task for task in problem.tasks if task != "first matrix"]
+        results[name] = figures = race(entrants, repeated, options.rounds)
+        rows, ours = [], figures["gpufem"]
+        for peer, own in figures.items():
+            times = [
+                _seconds(own[task]) + f" ({own[task] / ours[task]:.2f})" * (own is not ours)
+                for task in problem.tasks
+            ]
+            more = [own["method"], f"{own['peak MB']:.0f}"] if "method" in own else []
+            rows.append([peer, *times, *more])
+        table([problem.title, *problem.tasks, *["method", "peak MB"] * ("method" in ours)], *rows)
+    return results
+
+
+def parallel(options: argparse.Namespace) -> Facts:
+    arguments, cores = _arguments("p1", options), options.cores
+    alone, tasks = (
+        [sys.executable, *arguments],
+        ("refill", "matrix-free", "product", "Jacobi solve", "solve"),
+    )
+    entrants = {
+        f"{cores} threads": Contestant(alone, GPUFEM_THREADS=cores),
+        f"{cores} ranks": Contestant([*ranks(cores), *arguments], GPUFEM_THREADS=1),
+        "Reproducible": Contestant(alone, GPUFEM_THREADS=cores, GPUFEM_REPRODUCIBLE=1),
+    }
+    results = race(entrants, tasks, options.rounds)
+    first = results[f"{cores} threads"]
+    rows = (
+        [name, *(f"{_seconds(own[task])} ({own[task] / first[task]:.2f})" for task in tasks)]
+        for name, own in results.items()
+    )
+    table(["", *tasks], *rows)
+    return results
