@@ -110,7 +110,8 @@ class ReducedFunctional:
             if terms := self._terms(k):
                 self._run.visit(k)
                 total += sum(weight * assemble(self._forms[i]) for i, weight in terms)
-        self._solved = np.array(values, np.float64)
+        self._run.visit(self._run.count)
+        self._solved = np.array(values, np.float64, ndmin=1)
         return total
 
     def gradient(self, values: Any = None) -> np.ndarray:
