@@ -10,6 +10,7 @@ import ufl
 from ufl import div, dot, grad, inner
 
 from gpufem.errors import FormError
+from gpufem.fem import mesh_of
 
 __all__ = [
     "divq",
@@ -49,10 +50,6 @@ __all__ = [
 ]
 
 
-def _mesh(v: Any) -> Any:
-    return v.ufl_function_space().ufl_domain()
-
-
 # ---- Matrices
 
 
@@ -84,9 +81,9 @@ def fmatma(u: Any, v: Any, F: Any, dx: Any = ufl.dx) -> Any:
 
 def mslump(u: Any, v: Any, F: Any, dx: Any = ufl.dx) -> Any:
     """Lumped where the cellwise F is 0, and consistent where it is 1."""
-    if v.ufl_element().embedded_superdegree != 1:
+    if ufl.algorithms.estimate_total_polynomial_degree(v) != 1:
         raise FormError("mslump lumps at the vertices, which suits Lagrange's degree 1 alone.")
-    dx = dx(domain=_mesh(v))  # a share of zero leaves no function to tell it
+    dx = dx(domain=mesh_of(v))  # a share of zero leaves no function to tell it
     return (1 - F) * inner(u, v) * dx(scheme="vertex", degree=1) + F * inner(u, v) * dx
 
 
@@ -156,7 +153,7 @@ def hugradp(F: Any, v: Any, U: Any, dx: Any = ufl.dx) -> Any:
 
 
 def flubor(v: Any, U: Any, ds: Any = ufl.ds) -> Any:
-    return v * dot(U, ufl.FacetNormal(_mesh(v))) * ds
+    return v * dot(U, ufl.FacetNormal(mesh_of(v))) * ds
 
 
 def flubdf(F: Any, v: Any, U: Any, ds: Any = ufl.ds) -> Any:

@@ -61,9 +61,10 @@ class Gauges:
     def _sample(self, time: float, level: Array) -> None:
         """From the levels at all local vertices."""
         terms = self._weights * level[self._nodes]
-        self._samples[time] = now = self._gathered(sum(terms[:, k] for k in range(terms.shape[1])))
-        if len(self._samples) == 1:
+        now = self._gathered(sum(terms[:, k] for k in range(terms.shape[1])))
+        if not self._samples:
             self._restore(np.c_[now, np.full(len(now), np.inf), now + _RISE])
+        self._samples[time] = now
 
     def _restore(self, readings: np.ndarray) -> None:
         mine = np.flatnonzero(self._homes[:, 0] == self._mesh.comm.rank)

@@ -23,7 +23,8 @@ def save(
     _check_extension(path)
     mesh, packed = functions[0].space.mesh, []
     for name, values in numbers.items():
-        pieces = values.astype("<f8").ravel().view(_PIECE)
+        if not len(pieces := values.astype("<f8").ravel().view(_PIECE)):
+            continue
         packed.append(own := Function(FunctionSpace(mesh, "Real", 0, pieces.shape), name))
         own.array = mesh.device.asarray(pieces[: len(own.array)], mesh.device.real)
     write(path, *functions, *packed)
@@ -35,7 +36,7 @@ def load(
     """The functions with these names, and all the numbers, flattened. Collective."""
     _check_extension(path)
     fields = read_fields(path, mesh=mesh)
-    if not {*names, "CLOCK", "INFLOWS"} <= fields.keys():
+    if not {*names, "CLOCK", "VOLUMES"} <= fields.keys():
         raise Error(f"{path}: It is not a checkpoint that ShallowWater.save wrote.")
     numbers = {
         name: mesh.comm.broadcast(to_numpy(f.array)).astype(_PIECE).view("<f8")

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from gpufem.device import Array, constants, memory_guard
 from gpufem.errors import Error, FormError, MeshError
 from gpufem.fem import Constant, Function, FunctionSpace, Interpolant
 from gpufem.hydro import restart
+from gpufem.hydro.balance import Balance, Ledger
 from gpufem.hydro.boundaries import Boundaries, Condition, Kind, by_region, in_time
 from gpufem.hydro.checks import linear_mesh, number, refuse_where
 from gpufem.hydro.dual import Dual
@@ -20,20 +21,6 @@ from gpufem.parallel import Sums
 _DRY = 1e-6  # metres; thinner films do not move
 _SOURCE = '#include "hydro/shallow_water.cuh"\n'
 _UNSOUND = "non-finite, or its depth negative,"
-
-
-class Balance(NamedTuple):
-    """Volumes: at the start, now, and what has come in through each open region."""
-
-    initial: float
-    volume: float
-    inflow: dict[Any, float]
-
-    @property
-    def error(self) -> float:
-        """What is unaccounted for, as a share of the largest of these volumes."""
-        terms = [self.initial, -self.volume, *self.inflow.values()]
-        return -sum(terms) / (max(map(abs, terms)) or 1)
 
 
 class ShallowWater:
@@ -92,10 +79,8 @@ class ShallowWater:
             self._read_fields()
             self._mark = self._function("HIGH WATER MARK", self.level.array)
         self._kernels = device.kernels("hydro/records.cu", constants(DIM=dim))
-        self._sums, self._initial = Sums(mesh.comm, device), 0.0
-        self._entered = device.zeros(self._boundaries.count, np.float64)
-        self._entered_before = np.zeros(len(self._boundaries.conditions))  # a restart
-        self._initial = self.balance().volume
+        self._sums = Sums(mesh.comm, device)
+        self._ledger = Ledger(self._dual, self._boundaries, self._kernels["total"], h[:, 0].copy())
         self.gauges = None if gauges is None else Gauges(mesh, gauges, self._kernels["read_gauges"])
         self._sample()
 
@@ -146,9 +131,9 @@ class ShallowWater:
                 self._sums.run(kernel, count, count, *given, result=section)
 
     def _record(self) -> None:
-        stepper, nodes = self._stepper, len(self._rows)
+        stepper, nodes, entered = self._stepper, len(self._rows), self._ledger.entered
         levels = nodes, stepper.w, self._mark.array
-        volumes = len(self._entered), stepper.crossing[0], stepper.crossing[1], self._entered
+        volumes = len(entered), stepper.crossing[0], stepper.crossing[1], entered
         self._kernels["record"](nodes, stepper.clock, *levels, *volumes)
         if self.gauges is not None:
             self.gauges._read(stepper.clock, stepper.w)
@@ -194,30 +179,15 @@ class ShallowWater:
         return self._function(self._mark.name, self._mark.array)
 
     def balance(self) -> Balance:
-        faces, dual = self._boundaries, self._dual
-        inflow = {
-            c.region: volume
-            for c, volume in zip(faces.conditions, self._inflows().tolist(), strict=True)
-            if c.kind != Kind.WALL
-        }
-        volume = self._sums.dot(dual.nodes, dual.volumes, self.depth.array)
-        return Balance(self._initial, volume, inflow)
-
-    def _inflows(self) -> np.ndarray:
-        volumes = self._entered_before.copy()
-        for k, own in enumerate(self._boundaries.faces):
-            count, total = own.stop - own.start, self._mesh.device.zeros(1, np.float64)
-            self._sums.run(self._kernels["total"], count, count, self._entered[own], result=total)
-            volumes[k] += total.item()
-        return volumes
+        return self._ledger.balance(self.depth.array)
 
     # ---- Checkpoints
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, a .h5 file, for `restore`."""
         numbers = {
-            "CLOCK": np.array([self.time, self._stepper.wanted, self.steps, self._initial]),
-            "INFLOWS": self._inflows(),
+            "CLOCK": np.array([self.time, self._stepper.wanted, self.steps]),
+            "VOLUMES": self._ledger.totals(),
         }
         if (gauges := self.gauges) is not None:
             numbers["GAUGES"] = np.c_[gauges.points, gauges._gathered(gauges._readings)]
@@ -227,7 +197,7 @@ class ShallowWater:
         """Go on from a checkpoint of a flow with this mesh, these boundaries and these gauges."""
         own = [self._state, self._outside, self._mark]
         functions, numbers = restart.load(path, self._mesh, [f.name for f in own])
-        if len(numbers["INFLOWS"]) != len(self._entered_before):
+        if len(numbers["VOLUMES"]) != 1 + len(self._boundaries.conditions):
             raise Error(f"{path}: Its flow has other boundary conditions than this one.")
         if (gauges := self.gauges) is not None:
             dim = gauges.points.shape[1]
@@ -237,10 +207,9 @@ class ShallowWater:
             gauges._samples = {}
         for function, saved in zip(own, functions, strict=True):
             function.array = saved.array
-        time, self._stepper.wanted, steps, self._initial = numbers["CLOCK"].tolist()
+        time, self._stepper.wanted, steps = numbers["CLOCK"].tolist()
         self._stepper.time, self._stepper.steps = time, int(steps)
-        self._entered_before = numbers["INFLOWS"]
-        self._entered.fill(0)
+        self._ledger.open(numbers["VOLUMES"])
         self._sample()
         if gauges is not None:
             gauges._restore(rows[:, dim:])

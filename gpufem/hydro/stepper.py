@@ -1,7 +1,9 @@
 """Explicit finite volumes for any conservation law: the launches of kernels/hydro/volumes.cu."""
 
-import math
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +34,27 @@ class Physics(NamedTuple):
 def _padded(device: Device, rows: int, width: int) -> Array:
     """Zeros, with room behind them for reading the last row as a whole vector of lanes."""
     return device.zeros((rows + device.tile(1), width))[:rows]
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[list[int]]:
+    """Ctrl-C between two launches would part the state from its clock. So the first is only noted
+    in the list, and raised at the end."""
+    noted: list[int] = []
+    usual = signal.default_int_handler
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not usual
+    ):
+        yield noted
+        return
+    signal.signal(signal.SIGINT, lambda *why: usual(*why) if noted else noted.append(1))
+    try:
+        yield noted
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if noted:
+        raise KeyboardInterrupt
 
 
 class Stepper:
@@ -89,20 +112,15 @@ class Stepper:
         clock = np.zeros(_CLOCK_SIZE)
         clock[:FAILED] = self.time, until, self.wanted, self.steps
         mesh.device.assign(self.clock, clock)
-        with progress("Advancing") as task:
-            try:
-                self._between_steps(after_step)
-                while self._read_clock() and self.time < until:
-                    task.detail = f"time {self.time:.6g} of {until:g}, step {self.steps:,}"
-                    for _ in range(
-                        math.ceil(min((until - self.time) / self.wanted, _MOST_LAUNCHED))
-                    ):
-                        self._stage(0, before_fluxes)
-                        self._share(self.w)
-                        self._stage(1, before_fluxes)
-                        self._between_steps(after_step)
-            finally:
-                sound = self._read_clock()
+        with progress("Advancing") as task, _interrupts_deferred() as interrupted:
+            self._between_steps(after_step)
+            while (sound := self._read_clock()) and self.time < until and not interrupted:
+                task.detail = f"time {self.time:.6g} of {until:g}, step {self.steps:,}"
+                for _ in range(1 + int(min((until - self.time) / self.wanted, _MOST_LAUNCHED - 1))):
+                    self._stage(0, before_fluxes)
+                    self._share(self.w)
+                    self._stage(1, before_fluxes)
+                    self._between_steps(after_step)
         if not sound:
             raise self._failure()
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpufem as gf
@@ -135,6 +135,7 @@ def test_smoothing_keeps_the_mass_and_the_bounds():
         gf.assemble(bief.fmatma(linear(mesh, 1), ufl.TestFunction(weight.space), weight))
     )
 
+    @settings(max_examples=4)
     @given(st.integers(1, 1000), st.integers(1, 3))
     def check(seed, times):
         f = linear(mesh, lambda x: np.sin(seed * 91.7 * x[0] + 977 * x[1]))

@@ -1,5 +1,7 @@
 """Shallow water against exact solutions; its boundaries, records, checkpoints and failures."""
 
+import signal
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -136,6 +138,7 @@ def test_a_restart_goes_on_as_if_nothing_had_happened(folder):
     whole.advance(0.3)
     whole.save(folder / "flow.h5")
     second.restore(folder / "flow.h5")
+    second.advance(0.3)
     for flow in (whole, second):
         flow.advance(0.6)
     assert (second.time, second.steps) == (0.6, whole.steps)
@@ -169,6 +172,30 @@ def test_reproducible_mode_has_the_same_bits_on_any_ranks_and_threads(comm):
         from mpi4py import MPI
 
         assert run(10) == run(10, comm=MPI.COMM_SELF)
+
+
+@on_hardware
+@pytest.mark.one_rank
+def test_an_interrupt_leaves_the_state_at_its_time(monkeypatch):
+    flow = channel()
+    tick = flow._stepper._tick
+
+    def interrupting(*arguments):
+        tick(*arguments)
+        if 0.2 < float(flow._stepper.clock[0]) < 0.4:
+            monkeypatch.undo()
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(flow._stepper, "_tick", interrupting)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            flow.advance(100)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert 0.2 < flow.time < 100
+    flow.advance(max(flow.time, 0.4))
+    assert flow.balance().volume == pytest.approx(0.03, rel=1e-13)
 
 
 @pytest.mark.devices("emulated")
@@ -231,6 +258,7 @@ def test_a_cli_files_liquid_boundaries_need_their_conditions():
 
 
 @on_hardware
+@pytest.mark.one_rank
 def test_the_example_floods_its_valley_and_then_its_own_file(folder):
     first, second = folder / "valley.slf", folder / "again.slf"
     common = ["--end", "60", "--records", "1", "--output"]
@@ -244,4 +272,4 @@ def test_the_example_floods_its_valley_and_then_its_own_file(folder):
     assert depth[points(fields["BOTTOM"].space.mesh)[0] > 1100].max() > 1
     again = dam_break.main([str(first), *common, str(second)])
     assert_close(np.sort(gathered(again.depth.array)), np.sort(depth), 1e-9)
-    assert flow.bed.space.mesh.comm.rank or second.with_suffix(".png").stat().st_size > 5000
+    assert second.with_suffix(".png").stat().st_size > 5000
