@@ -82,10 +82,12 @@ def cost(bed, depth, options):
     """In turns, over the same stretches of the flood, since dry land costs less than wet."""
     fine = gf.read_fields(options.folder / "geo_malpasset-large.slf")["BOTTOM"]
     # The large file has no water; its mesh is the small one with each edge halved.
-    fine_depth = gf.Function(fine.space).interpolate(depth, outside="keep")
+    fine_depth = gf.Function(fine.space)
+    near = depth.at(gf.to_numpy(fine.space.mesh.points), tolerance=0.01)  # single precision
+    fine_depth.array = fine.space.mesh.device.asarray(near.clip(0))
     flows = [hydro.ShallowWater(*case, strickler=30) for case in ((bed, depth), (fine, fine_depth))]
     costs = []
-    for until in np.arange(0, 61, 10) + 0.1:
+    for until in np.arange(0, 51, 10) + 0.1:
         for flow in flows:
             mesh, steps = flow.bed.space.mesh, flow.steps
             seconds = timed(flow, until)

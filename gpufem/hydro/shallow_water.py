@@ -65,8 +65,9 @@ class ShallowWater:
         with memory_guard("setting up the flow"):
             self._state = Function(FunctionSpace(mesh, "P", 1, (dim + 1,)), "DEPTH AND DISCHARGE")
             self._rows = self._state.array.reshape(-1, dim + 1)
-            self._rows[:, :1] = h = Interpolant(bed.space, depth).evaluate()
-            refuse_where(mesh, h[:, 0] < 0, "The depth is negative")
+            h = Interpolant(bed.space, depth).evaluate()
+            refuse_where(mesh, h[:, 0] < -_DRY, "The depth is negative")
+            self._rows[:, :1] = h = device.xp.maximum(h, 0)  # interpolation rounds at a shore
             self._rows[:, 1:] = h * Interpolant(self._vectors, velocity).evaluate()
             self._outside = Function(self._state.space, "OUTSIDE").interpolate(self._state)
             self._dual = Dual(mesh)
