@@ -86,7 +86,7 @@ KERNEL constrain(i64 rows, int square, const i64* __restrict__ start,
       UNROLL for (int b = 0; b < B; ++b) any |= fixed_columns[(i64)own[k] * B + b];
     }
     for (int k = 0; any && k < length; ++k)
-      ROLLED for (int e = 0; e < SIZE; ++e)
+      UNROLL for (int e = 0; e < SIZE; ++e)
         if (fixed_rows[row * A + e / B] | fixed_columns[(i64)own[k] * B + e % B])
           values[sliced<HEIGHT, SIZE>(first[row], k, e)] = square && row == own[k] && e / B == e % B;
   });
