@@ -60,14 +60,19 @@ KERNEL number_columns(FACTOR_PARAMETERS, const i64* room, i64 width, int* worksp
   });
 }
 
-OUTLINED void multiply_row(const int* middle, const int* end, const real* __restrict__ left,
-                           const Right& right, const int* __restrict__ target,
-                           int* __restrict__ found, real* __restrict__ sums) {
+// A team shares the products of one left entry: their targets differ, so no two sums meet.
+OUTLINED void multiply_row(int rank, const int* middle, const int* end, const real* __restrict__ left,
+                           const Right& right, const int* __restrict__ target, int* found,
+                           real* sums) {
+  constexpr int PARTS = ROW_TEAM > 1 ? I : 1;
   for (; middle < end; ++middle, left += I * K)
-    right.row(*middle, [&](int length, const int* reached, const real* block) INLINE {
-      ROLLED for (int e = 0; e < length; ++e, block += K * J) {
-        found[target[e]] = reached[e];
-        add_product<I, K, J>(left, block, sums + (i64)target[e] * I * J);
+    right.row(*middle, [&](int length, const int* reached, const real* blocks) INLINE {
+      sync_row_team();
+      ROLLED for (int item = rank; item < length * PARTS; item += ROW_TEAM) {
+        const int e = item / PARTS, i = item % PARTS;
+        if (i == 0) found[target[e]] = reached[e];
+        add_product<I / PARTS, K, J>(left + i * K, blocks + (i64)e * K * J,
+                                     sums + ((i64)target[e] * I + i) * J);
       }
       target += length;
     });
@@ -77,10 +82,11 @@ KERNEL multiply_rows(FACTOR_PARAMETERS, const real* values, const real* right_va
                      OPTIONAL const real* far_values, const i64* room, const int* targets,
                      const i64* new_start, int* new_columns, real* new_values) {
   const Right right{owned, right_start, spans, right_columns, far_columns, right_values, far_values};
-  for_each_weighed(rows, room, [&](i64 row) INLINE {
+  for_each_weighed(rows, room, [&](i64 row, int rank) INLINE {
     real* own = new_values + new_start[row] * I * J;
-    for (i64 e = 0, size = (new_start[row + 1] - new_start[row]) * I * J; e < size; ++e) own[e] = 0;
-    multiply_row(columns + start[row], columns + start[row + 1], values + start[row] * I * K, right,
-                 targets + room[row], new_columns + new_start[row], own);
+    const i64 size = (new_start[row + 1] - new_start[row]) * I * J;
+    for (i64 e = rank; e < size; e += ROW_TEAM) own[e] = 0;
+    multiply_row(rank, columns + start[row], columns + start[row + 1], values + start[row] * I * K,
+                 right, targets + room[row], new_columns + new_start[row], own);
   });
 }

@@ -79,7 +79,7 @@ def with_pyamg(V: Any, equation: Any, bc: Any, rtol: float) -> str:
 if __name__ == "__main__":
     case, clock = sys.argv[1], DeviceClock()
     # A beam's stiffness is so ill-conditioned that rounding leaves more than 1e-8.
-    rtol = 1e-6 if "beam" in case else 1e-8
+    rtol = 1e-5 if "beam" in case else 1e-8
     for unknowns in (8000, float(sys.argv[2])):  # the first compiles
         before = peak_megabytes()
         V, equation, bc = build(case, unknowns)

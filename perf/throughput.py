@@ -3,7 +3,10 @@
 import argparse
 import math
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,7 +17,7 @@ from problems import PROBLEMS, bump
 
 import gpufem as gf
 from gpufem.fem import compiled
-from gpufem.parallel import Sums
+from gpufem.parallel import Sums, communicator
 
 # The integral of the solution of Poisson's problem, from its Fourier series.
 _COMPLIANCE = (
@@ -66,12 +69,12 @@ def _check(what: str, got: float, expected: float, tolerance: float) -> None:
         sys.exit(f"{what} is wrong: {got!r}, where {expected!r} is expected.")
 
 
-def standard(clock: DeviceClock, name: str, options: argparse.Namespace) -> Facts:
+def standard(clock: DeviceClock, name: str, scale: float, shuffled: bool) -> Facts:
     problem = PROBLEMS[name]
-    problem = problem._replace(n=max(2, round(problem.n * options.scale)))
+    problem = problem._replace(n=max(2, round(problem.n * scale)))
     storages = ("segment", "ebe") if "product" in problem.tasks else ()
     prepare(problem._replace(n=min(problem.n, 18 // problem.degree)), True, storages)  # compiles
-    facts, tasks = prepare(problem, not options.ordered, storages)
+    facts, tasks = prepare(problem, shuffled, storages)
     for task, ways in tasks.items():
         if task != "Jacobi solve":
             own = clock.best(ways)
@@ -123,19 +126,31 @@ def bake_off(clock: DeviceClock, number: int, degree: int, n: int) -> Facts:
     }
 
 
+@contextmanager
+def _unless_too_large(name: str) -> Iterator[None]:
+    """Ranks run out of memory apart, so only a single one can go on."""
+    try:
+        yield
+    except gf.DeviceError as error:
+        if "Out of device memory" not in str(error) or communicator().size > 1:
+            raise
+        print(f"Left out {name}: {error}")
+
+
 def device(options: argparse.Namespace) -> Facts | None:
     clock = DeviceClock()
     results: dict[str, Any] = {"device": clock.device.description, "ranks": clock.comm.size}
     results |= limits(clock, options.scale)
-    results["problems"] = {name: standard(clock, name, options) for name in options.problems}
-    largest = (2e7 if clock.device.own_memory else 1e6) * options.scale**3
-    sides = [(largest / 8**k) ** (1 / 3) for k in (3, 2, 1, 0)]
-    results["bake-off"] = [
-        bake_off(clock, number, degree, n)
-        for number in (1, 3, 5)
-        for degree in options.degrees
-        for n in sorted({max(2, round(side / degree)) for side in sides})
-    ]
+    # A GPU needs larger problems to fill it.
+    scale = options.scale * (2 if clock.device.own_memory else 1)
+    results["problems"], results["bake-off"] = {}, []
+    for name in options.problems:
+        with _unless_too_large(name):
+            results["problems"][name] = standard(clock, name, scale, not options.ordered)
+    for number, degree in product((1, 3, 5), options.degrees):
+        for n in sorted({max(2, round(100 * scale / 2**k / degree)) for k in range(4)}):
+            with _unless_too_large(f"BP{number} Q{degree} on {n}^3 cells"):
+                results["bake-off"].append(bake_off(clock, number, degree, n))
     if clock.comm.rank > 0:
         return None
     show(results)

@@ -73,7 +73,7 @@ class SmoothedAggregation:
         before, now, comm = self._diagonal, A.diagonal(), A.rows.comm
         changed = (before != 1) | (now != 1)  # the identity's rows are not scaled with the others
         growth = now[changed] / before[changed]
-        low, high = (float(growth.min()), float(growth.max())) if len(growth) else (np.inf, 0)
+        low, high = (float(growth.min()), float(growth.max())) if len(growth) else (np.inf, 0.0)
         low, high = comm.reduce(low, "min"), comm.reduce(high, "max")
         return 1e-3 < low <= high < min(1e3, _MOST_DRIFT * low)
 

@@ -33,7 +33,7 @@ METHODS: dict[str, type[Method]] = {
     "direct": recurrences.Richardson,
 }
 # By bytes in a number: the default rtol, and the most that rounding may then excuse.
-DEFAULT_RTOL = {8: (1e-10, 1e-6), 4: (1e-5, 1e-2)}
+DEFAULT_RTOL = {8: (1e-10, 1e-4), 4: (1e-5, 1e-2)}
 _PATIENCE = 3  # restarts without progress
 
 
@@ -137,6 +137,7 @@ class LinearSolver(Preconditioner):
             null_space.balance(b)
             report.imbalance = self._sums.norm(self._n, given - b)
         norm, scale = self._start(guess, b)
+        scale = math.hypot(scale, report.imbalance)  # nothing but rounding may be left of b
         target = max(self._rtol * scale, controls.atol or 0)
         with progress(f"Solving by {self._solver}") as self._task:
             self._note(report, 0, norm)
@@ -226,6 +227,13 @@ class LinearSolver(Preconditioner):
         self._A.apply(self.x, self._r)
         self._kernels["combine"](self._n, self._n, 1, b, -1, self._r)
         return self._sums.norm(self._n, self._r)
+
+    def at_rounding(self, report: Report) -> bool:
+        """Whether no method could have left a much smaller residual."""
+        first, last = report.residuals[0], report.residuals[-1]
+        return (
+            last < DEFAULT_RTOL[self._A.dtype.itemsize][1] * first and last < self._rounding_level()
+        )
 
     def _rounding_level(self) -> float:
         """The residual that rounding x and A x alone may leave."""

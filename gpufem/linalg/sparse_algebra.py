@@ -94,7 +94,9 @@ def _multiplied(device: Device, left: Compressed, factors: Sequence[_Factor]) ->
         columns = device.empty(int(start[-1]), np.int32)
         values = device.empty((len(columns), shape[0], shape[2]))
         inputs = left.values[begin:end], right.values, far_values
-        kernels["multiply_rows"](threads, *both, *inputs, room, targets, start, columns, values)
+        kernels["multiply_rows"](
+            max(threads, 16 * size), *both, *inputs, room, targets, start, columns, values
+        )
         del targets
         parts.append(_multiplied(device, Compressed(start, columns, values), factors[1:]))
     return _stacked(device, parts)

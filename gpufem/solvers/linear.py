@@ -225,7 +225,7 @@ class Linear:
             if report.succeeded:
                 x[...] = solver.x[: len(x)]
                 return report
-            if report.iterations == self._options.max_iterations:
+            if report.iterations == self._options.max_iterations or solver.at_rounding(report):
                 break
         self.solver, self._first = None, 0
         reports = [failure for failure in failures if isinstance(failure, Report)]

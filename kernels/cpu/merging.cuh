@@ -10,7 +10,10 @@ struct Places {
   }
 };
 
-// f(row) for each row, whose work is room[row + 1] - room[row]. Threads take shares of equal work,
+constexpr int ROW_TEAM = 1;
+static DEVICE void sync_row_team() {}
+
+// f(row, 0) for each row, whose work is room[row + 1] - room[row]. Threads take shares of equal work,
 // since rows differ much in length and there may be few of them.
 template <class F>
 static DEVICE void for_each_weighed(i64 rows, const i64* room, F f) {
@@ -23,7 +26,7 @@ static DEVICE void for_each_weighed(i64 rows, const i64* room, F f) {
     }
     return high;
   };
-  for (i64 row = boundary(thread), end = boundary(thread + 1); row < end; ++row) f(row);
+  for (i64 row = boundary(thread), end = boundary(thread + 1); row < end; ++row) f(row, 0);
 }
 
 // f(row, places) gives each row's count of distinct columns: at most room[row + 1] - room[row].
@@ -31,7 +34,7 @@ template <class F>
 static DEVICE void for_each_merging(i64 rows, const i64* room, i64 columns, int* workspace, F f) {
   Places places{workspace + thread * columns, 0, 0};
   for (i64 k = 0; k < columns; ++k) places.marks[k] = -1;
-  for_each_weighed(rows, room, [&](i64 row) INLINE { places.before += f(row, places); });
+  for_each_weighed(rows, room, [&](i64 row, int) INLINE { places.before += f(row, places); });
 }
 
 template <int WIDTH>

@@ -12,8 +12,14 @@ struct Places {
   }
 };
 
+constexpr int ROW_TEAM = 16;
+DEVICE void sync_row_team() { __syncwarp(0xffffu << (threadIdx.x & ROW_TEAM)); }
+
+// f(row, rank) for each row, in each of the threads of its team.
 template <class F>
-DEVICE void for_each_weighed(i64 rows, const i64* /*room*/, F f) { for_each(rows, f); }
+DEVICE void for_each_weighed(i64 rows, const i64* /*room*/, F f) {
+  for_each(rows * ROW_TEAM, [&](i64 item) { f(item / ROW_TEAM, (int)(item % ROW_TEAM)); });
+}
 
 // f(row, places) gives each row's count of distinct columns: at most room[row + 1] - room[row].
 template <class F>

@@ -22,6 +22,13 @@ class DeviceClock(Clock):
         start, result = self.device.mark(), work()
         return self.comm.reduce(self.device.seconds(start, self.device.mark()), "max"), result
 
+    def median(self, work: Any) -> tuple[float, Any]:
+        """On a GPU, short work is queued many times, so that launching hides behind running."""
+        seconds, result = super().median(work)
+        if self.device.own_memory and seconds < 0.01:
+            seconds = super().median(lambda: [work() is None for _ in range(20)])[0] / 20
+        return seconds, result
+
     def dot(self, x: Any, y: Any) -> float:
         return Sums(self.comm, self.device).dot(len(x), x, y)
 

@@ -149,6 +149,14 @@ def test_advection_diffusion_just_works(peclet):
     assert x.at([[0.3, 0.8]]) == pytest.approx([-1.3], abs=1e-8)
 
 
+def test_transfers_stay_when_a_rank_has_no_free_unknowns():
+    V, equation, bc, k = poisson(gf.unit_square(9, 2), 1, lambda x: x[0] < 0.7)
+    solver = gf.Solver(equation, gf.Function(V), bc, preconditioner="amg")
+    solver.solve()
+    k.interpolate(2)
+    assert "reused" in solver.solve().tree
+
+
 def test_a_mass_matrix_needs_no_coarse_level():
     V = gf.FunctionSpace(rough_mesh("triangle", 4), "Lagrange", 1)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

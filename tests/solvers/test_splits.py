@@ -131,6 +131,7 @@ def test_a_null_space_takes_the_mean_from_the_load_and_the_solution(options):
     flux = v * V.mesh.ds(lambda x: x[0] == 1)
     report = gf.solve(equation.lhs == flux, x, nullspace=[1], **options)
     assert_close(gathered(x.array), nodes(V)[:, 0] ** 2 / 2 - 1 / 6, 1e-8)
+    assert gf.solve(equation, gf.Function(V), nullspace=[1], **options).iterations == 0  # all mean
     assert report.imbalance == pytest.approx(np.linalg.norm(gathered(gf.assemble(v * dx))))
 
 
