@@ -12,7 +12,7 @@ GPU := $(if $(CUDA),$(if $(filter 12,$(CUDA))$(OLD),cuda12,cuda13))
 NO_COMPILER := $(if $(shell command -v g++ clang++ c++ $(CXX)),,compiler)
 EXTRAS := $(or $(GPU),$(NO_COMPILER))
 
-.PHONY: run test test-cuda lint perf clean
+.PHONY: run test test-cuda lint perf peers clean
 
 run: $(VENV)/run.done
 	$(BIN)/python examples/heat.py
@@ -33,8 +33,12 @@ lint: $(VENV)/test.done
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-perf: $(VENV)/test.done .venv-peer/done
-	$(BIN)/python perf/run.py --peer .venv-peer
+perf: $(VENV)/test.done
+	$(BIN)/python perf/run.py --output device.json
+	$(BIN)/python perf/run.py draw device.json
+
+peers: $(VENV)/test.done .venv-dolfinx/done .venv-others/done
+	$(BIN)/python perf/run.py peers --peers .venv-dolfinx .venv-others
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -47,10 +51,15 @@ $(VENV)/test.done: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[test,lint,$(or $(GPU),virtual-gpu)]"
 	touch $@
 
-.venv-peer/done:
-	$(PEER_PYTHON) -m venv .venv-peer
-	.venv-peer/bin/pip install -q dolfinx-solver-real
+.venv-dolfinx/done:
+	$(PEER_PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q dolfinx-solver-real
+	touch $@
+
+.venv-others/done:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q ngsolve scikit-fem pyamg
 	touch $@
 
 clean:
-	rm -rf $(VENV) .venv-peer heat.vtu
+	rm -rf $(VENV) .venv-dolfinx .venv-others heat.vtu

@@ -19,6 +19,10 @@ class FormError(Error):
     """A form, a space, a value or a condition cannot be used."""
 
 
+class NotFiniteError(FormError):
+    """A form gave NaN or infinity, which an iteration may recover from."""
+
+
 class DeviceError(Error):
     """The device is missing or out of memory, or a kernel cannot be compiled or launched."""
 

@@ -9,7 +9,7 @@ from ufl.domain import extract_domains
 
 from gpufem.compiler import COORDINATES, ORIENTATION, CellKernel, Integral
 from gpufem.device import INDEX_LIMIT, Array, to_numpy
-from gpufem.errors import FormError
+from gpufem.errors import FormError, NotFiniteError
 from gpufem.fem.constant import Constant
 from gpufem.fem.field import Field
 from gpufem.mesh import Items, Mesh, Numbering, describe
@@ -140,4 +140,4 @@ class FiniteCheck:
                 "Look for a division by zero, an overflow, or a root or logarithm of a negative "
                 "number."
             )
-            raise FormError(f"The form is not finite in {place}. {cause}")
+            raise NotFiniteError(f"The form is not finite in {place}. {cause}")

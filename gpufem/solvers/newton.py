@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from gpufem.device import Array
-from gpufem.errors import ConvergenceError, FormError
+from gpufem.errors import ConvergenceError, FormError, NotFiniteError
 from gpufem.fem import Function, assemble_load, compiled
 from gpufem.fem.calculus import derivative
 from gpufem.linalg.linear_solver import DEFAULT_RTOL
@@ -179,9 +179,7 @@ class Newton:
             size, setups = self._vectors.norm(b := self._free(b)), linear.setups
             forcing = self._forcing(size, scale or size, before) if size else None
             step, inner = linear.correction(b, jacobian.P, forcing, self.settings.lag)
-        except FormError as error:
-            if "finite" not in str(error):  # but a storage that cannot serve, say
-                raise
+        except NotFiniteError as error:
             self._fail("not finite", f"In the Jacobian: {error}")
         except ConvergenceError as error:
             self._fail("linear solve failed", f"{error} {advice}".strip())
