@@ -12,16 +12,21 @@ GPU := $(if $(CUDA),$(if $(filter 12,$(CUDA))$(OLD),cuda12,cuda13))
 NO_COMPILER := $(if $(shell command -v g++ clang++ c++ $(CXX)),,compiler)
 EXTRAS := $(or $(GPU),$(NO_COMPILER))
 
+EXCHANGING := tests/parallel tests/mesh tests/hydro tests/fem/test_assemble.py \
+	tests/io/test_checkpoint.py tests/solvers/test_algebra.py tests/solvers/test_bief.py \
+	tests/solvers/test_multigrid.py tests/studies/test_adaptivity.py
+
 .PHONY: run test test-cuda lint perf peers clean
 
 run: $(VENV)/run.done
 	$(BIN)/python examples/heat.py
 
 # On the CPU and the emulated GPU; then the same tests on several ranks, with the kernels cached.
+# The emulator is slow, so on several ranks it runs those that send device arrays in new ways.
 test: $(VENV)/test.done
 	$(BIN)/pytest -q -n 2
 	$(BIN)/mpiexec -n 3 $(BIN)/pytest -q -x -p no:cacheprovider --device cpu
-	$(BIN)/mpiexec -n 2 $(BIN)/pytest -q -x -p no:cacheprovider --device emulated
+	$(BIN)/mpiexec -n 2 $(BIN)/pytest -q -x -p no:cacheprovider --device emulated $(EXCHANGING)
 
 test-cuda: $(VENV)/test.done
 	$(BIN)/pytest -q --device cuda

@@ -26,6 +26,7 @@ DEVICE void multiply(CELL_PARAMETERS, const int* in_nodes, const int* out_nodes,
   if constexpr (TEAM == 1) {
     const auto compute = [&](const auto& batch, T* s) INLINE {
       T in[IN], out[OUT] = {};
+      prefetch<ENTRIES * sizeof(T)>(values + batch.cell[0] * ENTRIES);
       UNROLL for (int j = 0; j < IN; ++j) in[j] = input(batch, j);
       UNROLL for (int i = 0; i < OUT; ++i) {
         UNROLL for (int j = 0; j < IN; ++j) {

@@ -19,6 +19,7 @@ from gpufem.device.launch import Launch
 from gpufem.errors import DeviceError
 from gpufem.settings import Settings
 
+_address, _first_byte = ctypes.addressof, ctypes.c_char.from_buffer
 _PARALLEL_SIZE = 4096  # below this, waking the pool costs more than it saves
 _CHUNKS_PER_THREAD = 64  # as in kernels/cpu/pool.cpp; keeps all threads busy in each colour
 
@@ -131,9 +132,12 @@ class CpuDevice(Device):
 
 
 def _raw(argument: Any) -> Any:
-    if argument is None:
-        return 0
-    return argument.ctypes.data if isinstance(argument, np.ndarray) else argument
+    if not isinstance(argument, np.ndarray):
+        return 0 if argument is None else argument
+    try:
+        return _address(_first_byte(argument))  # several times as quick as the other way
+    except (TypeError, ValueError):  # it is read-only, or empty
+        return argument.ctypes.data
 
 
 def allowed_cores() -> set[int]:

@@ -11,6 +11,7 @@ from gpufem.device.signature import Parameter
 from gpufem.errors import DeviceError
 
 Launch = Callable[[int, list[Any]], None]
+_REALS, _INTEGERS = (float, int, Real), (int, Integral)  # the concrete types are quicker to test
 
 
 class Kernel:
@@ -61,10 +62,10 @@ class Kernel:
 
     def _scalar(self, parameter: Parameter, value: Any) -> Any:
         if parameter.dtype.kind == "f":
-            if not isinstance(value, float | Real):
+            if not isinstance(value, _REALS):
                 raise self._refusal(parameter, "a real number", _type_name(value))
             return parameter.dtype.type(value)
-        if not isinstance(value, int | Integral):
+        if not isinstance(value, _INTEGERS):
             raise self._refusal(parameter, "an integer", _type_name(value))
         try:
             return parameter.dtype.type(int(value))

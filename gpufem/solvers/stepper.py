@@ -8,7 +8,7 @@ from typing import Any
 import ufl
 
 from gpufem.device import Array, memory_guard
-from gpufem.errors import ConvergenceError, Error, FormError, check_choice
+from gpufem.errors import ConvergenceError, Error, FormError, NotFiniteError, check_choice
 from gpufem.fem import Constant, Function, compiled
 from gpufem.solvers import schemes
 from gpufem.solvers.constraints import Vectors
@@ -152,9 +152,7 @@ class TimeStepper:
         try:
             with memory_guard("taking a time step"):
                 error = self._scheme.advance(start, t, dt, fresh=t != self._reached)
-        except FormError as fault:
-            if "not finite" not in str(fault):
-                raise
+        except NotFiniteError as fault:
             raise ConvergenceError(str(fault)) from None
         if self._tolerance is None:
             return 0

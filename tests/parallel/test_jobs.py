@@ -44,7 +44,8 @@ for case, mesh, degree, shape in [
         products = A @ w.array, A.T @ w.array, A.diagonal()
         record(f"{case} {storage}", [by_place(y) for y in products])
         if not mesh.device.reproducible:  # this much is enough to differ
-            print(json.dumps(results))
+            if mesh.comm.rank == 0:
+                print(json.dumps(results))
             raise SystemExit
     amg = {"type": "amg", "coarse_size": 8}
     solves = [("cg", "segment", amg), ("minres", "ebe", "element-crout")]
