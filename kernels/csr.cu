@@ -1,48 +1,33 @@
 // Blocked CSR in slices of HEIGHT rows. Blocks have A rows and B columns of the type Value; if
 // SCALAR, each is one number times the identity.
 
-#include "target/batch.cuh"
-#include "slices.cuh"
+#include "slice_products.cuh"
 
-constexpr int WINDOW = 256, SIZE = SCALAR ? 1 : A * B;
-// A GPU thread takes one row of a slice. A CPU thread takes all, in VECTORS registers.
-constexpr int VECTORS = LANES == 1 ? 1 : HEIGHT / LANES, ROWS = VECTORS * LANES;
-
-template <class Index>
-DEVICE void add_products(int width, const Index* indices, const Value* values, const real* x,
-                         T (&sum)[VECTORS][A]) {
-  for (int k = 0; k < width; ++k, indices += HEIGHT, values += SIZE * HEIGHT) {
-    prefetch<SIZE * HEIGHT * sizeof(Value)>(values);
-    UNROLL for (int v = 0; v < VECTORS; ++v) {
-      UNROLL for (int b = 0; b < B; ++b) {
-        const T in = from_lanes([&](int l) INLINE { return x[(i64)indices[v * LANES + l] * B + b]; });
-        if constexpr (SCALAR) {
-          sum[v][b] += load(values + v * LANES) * in;
-        } else {
-          UNROLL for (int a = 0; a < A; ++a)
-            sum[v][a] += load(values + (a * B + b) * HEIGHT + v * LANES) * in;
-        }
-      }
-    }
-  }
-}
+constexpr int SIZE = SCALAR ? 1 : A * B;
 
 // y = A x for the rows from `begin`, a whole window's, to `end`; plus `added`, which may be y.
-KERNEL product(i64 begin, i64 end, const unsigned char* __restrict__ order,
-               const i64* __restrict__ width_start, const i64* __restrict__ unit_start,
-               const int* __restrict__ bases, const unsigned short* __restrict__ indices,
-               const Value* __restrict__ values, const real* __restrict__ x,
-               OPTIONAL const real* added, real* y) {
+KERNEL product(i64 begin, i64 end, SLICE_PARAMETERS, const Value* __restrict__ values,
+               const real* __restrict__ x, OPTIONAL const real* added, real* y) {
   for_each((end - begin + WINDOW - 1) / WINDOW * (WINDOW / ROWS), [&](i64 item) INLINE {
-    const u64 place = begin + item * ROWS, slice = place / HEIGHT, own = place % HEIGHT;
-    const int width = width_start[slice + 1] - width_start[slice], base = bases[slice];
-    const Value* blocks = values + width_start[slice] * (SIZE * HEIGHT) + own;
-    const unsigned short* narrow = indices + unit_start[slice] * HEIGHT;
+    const u64 place = begin + item * ROWS;
     T sum[VECTORS][A] = {};
-    if (base >= 0) add_products(width, narrow + own, blocks, x + (i64)base * B, sum);
-    else add_products(width, (const int*)narrow + own, blocks, x, sum);
+    for_each_entry<SIZE>(place, SLICE_ARGUMENTS, [&](i64 at, i64 base, auto columns) INLINE {
+      prefetch<SIZE * HEIGHT * sizeof(Value)>(values + at);
+      const real* near = x + base * B;
+      UNROLL for (int v = 0; v < VECTORS; ++v) {
+        UNROLL for (int b = 0; b < B; ++b) {
+          const T in = from_lanes([&](int l) INLINE { return near[(i64)columns[v * LANES + l] * B + b]; });
+          if constexpr (SCALAR) {
+            sum[v][b] += load(values + at + v * LANES) * in;
+          } else {
+            UNROLL for (int a = 0; a < A; ++a)
+              sum[v][a] += load(values + at + (a * B + b) * HEIGHT + v * LANES) * in;
+          }
+        }
+      }
+    });
     UNROLL for (int r = 0; r < ROWS; ++r) {
-      const i64 row = place / WINDOW * WINDOW + order[place + r];
+      const i64 row = row_at(order, place, r);
       UNROLL for (int a = 0; a < A; ++a) {
         const real total = lane(sum[r / LANES][a], r % LANES);
         if (row < end) y[row * A + a] = added ? added[row * A + a] + total : total;

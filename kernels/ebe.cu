@@ -1,6 +1,7 @@
 // Element-by-element storage. A cell has N nodes of A components in its rows, and M of B in its
 // columns; see ebe.cuh for the layout.
 
+#define STREAMING
 #include "cell.cuh"
 #include "ebe.cuh"
 

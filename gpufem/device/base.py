@@ -128,8 +128,13 @@ class Device(ABC):
         """Build a complete source, and give the launch function for each kernel's name."""
 
     @abstractmethod
-    def schedule(self, nodes: Array, num_nodes: int, rows: Array | None = None) -> Array | None:
-        """What a kernel needs to add safely into the `nodes[i]` of each item i (of `rows`)."""
+    def schedule(
+        self, nodes: Array, num_nodes: int, rows: Array = None, spans: Array = None
+    ) -> Array | None:
+        """What a kernel needs to add safely into the `nodes[i]` of each item i (of `rows`).
+
+        With `spans`, an item's nodes are `nodes[spans[i]:spans[i + 1]]`.
+        """
 
     @abstractmethod
     def tile(self, team: int) -> int:

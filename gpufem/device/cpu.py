@@ -19,7 +19,8 @@ from gpufem.device.launch import Launch
 from gpufem.errors import DeviceError
 from gpufem.settings import Settings
 
-_address, _first_byte = ctypes.addressof, ctypes.c_char.from_buffer
+_address = ctypes.addressof
+_first_byte: Callable[[Any], Any] = ctypes.c_char.from_buffer
 _PARALLEL_SIZE = 4096  # below this, waking the pool costs more than it saves
 _CHUNKS_PER_THREAD = 64  # as in kernels/cpu/pool.cpp; keeps all threads busy in each colour
 
@@ -88,14 +89,16 @@ class CpuDevice(Device):
 
         return launcher
 
-    def schedule(self, nodes: Array, num_nodes: int, rows: Array | None = None) -> Array | None:
-        count = len(nodes if rows is None else rows)
+    def schedule(
+        self, nodes: Array, num_nodes: int, rows: Array = None, spans: Array = None
+    ) -> Array | None:
+        count = len(nodes if rows is None else rows) if spans is None else len(spans) - 1
         if self.threads == 1 or count == 0:
             return None
         chunk = -(-count // (_CHUNKS_PER_THREAD * self.threads * self._lanes)) * self._lanes
         tasks = -(-count // chunk)
         kernels = self.kernels("cpu/schedule.cpp")
-        chunks = (count, chunk, nodes.shape[1], nodes, rows)
+        chunks = (count, chunk, nodes.shape[-1], nodes, rows, spans)
         colours = self.empty(tasks, np.int32)
         kernels["colour_chunks"](1, *chunks, self.zeros(num_nodes, np.uint64), colours)
         order = np.argsort(colours, kind="stable").astype(np.int32)
@@ -117,7 +120,8 @@ class CpuDevice(Device):
         return cells * team, self.empty(size) if scratch else None
 
     def slice_height(self, block: int) -> int:
-        return self._lanes * (2 if block == 1 else 1)  # enough sums to hide their latency
+        lanes = 32 // self.real.itemsize  # of a STREAMING kernel
+        return lanes * (2 if block == 1 else 1)  # enough sums to hide their latency
 
     def places(self, entries: int, columns: int) -> Array:
         return self.empty(self.threads * columns, np.int32)

@@ -77,7 +77,9 @@ class CudaDevice(Device):
     def holds(self, array: Any) -> bool:
         return super().holds(array) and array.device.id == self._id
 
-    def schedule(self, nodes: Array, num_nodes: int, rows: Array | None = None) -> None:
+    def schedule(
+        self, nodes: Array, num_nodes: int, rows: Array = None, spans: Array = None
+    ) -> None:
         """Atomics need none."""
 
     def tile(self, team: int) -> int:

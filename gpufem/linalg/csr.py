@@ -34,10 +34,7 @@ class CsrMatrix(StoredMatrix):
         return Sink("csr", pattern.prelude + constants(HEIGHT=self._slices.height), arguments)
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
-        pattern, count = self.pattern, self.rows.owned
-        rows = pattern.start, pattern.columns, self._slices.first
-        constrain = self._values.kernels["constrain"]
-        constrain(count, count, self.square, *rows, fixed_rows, fixed_columns, *self.arrays)
+        self._values.constrain(self.rows.owned, self.square, fixed_rows, fixed_columns)
 
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
         if transpose and not self.symmetric:

@@ -1,11 +1,17 @@
 """Segment storage: the diagonal, and one or two blocks for each pair of connected nodes."""
 
+from functools import cached_property
+from typing import Any
+
 from gpufem.device import Array, constants
 from gpufem.errors import FormError
 from gpufem.linalg.operator import Unknowns
 from gpufem.linalg.pattern import Pair, Pattern
+from gpufem.linalg.slices import WINDOW, SlicedValues, Slices, launches
 from gpufem.linalg.sparse import Compressed, SparseMatrix
 from gpufem.linalg.stored import Sink, StoredMatrix
+
+_HIGHEST = 16  # rows in a slice: half rows differ much in length, and more would pad more
 
 
 class SegmentMatrix(StoredMatrix):
@@ -25,69 +31,64 @@ class SegmentMatrix(StoredMatrix):
         device, xp, layout = self.device, self.device.xp, self.rows
         self.halved = symmetric
         self._pattern = pattern = Pattern.of(self.cells, facets)
+        later = xp.arange(len(pattern.columns)) > pattern.diagonal[pattern.row_of_entries()]
         start = device.offsets(pattern.start[1:] - pattern.diagonal - 1)
-        self._first = start[:-1] - (pattern.diagonal - pattern.start[:-1]) - 1
-        rows = pattern.row_of_entries()
-        later = xp.arange(len(rows)) > pattern.diagonal[rows]
-        self.ends = xp.stack([rows[later], pattern.columns[later]], axis=1)
+        height, shape = min(_HIGHEST, device.slice_height(test.block)), (test.block, test.block)
+        self._slices = Slices(device, start, pattern.columns[later], height)
 
-        nodes, count = layout.local, len(self.ends)
-        self.values = device.empty((nodes + count * (2 - symmetric), test.block, test.block))
-        self._diagonal, self._upper = self.values[:nodes], self.values[nodes : nodes + count]
-        self._lower = self.values[len(self.values) - count :]
-        self._kernels = device.kernels("segment.cu", constants(B=test.block))
+        nodes, half = layout.local * test.block**2, self._slices.size * test.block**2
+        self.values = device.empty(nodes + half * (2 - symmetric))
+        self._diagonal = self.values[:nodes].reshape(-1, *shape)
+        self._upper, self._lower = (
+            SlicedValues(self._slices, layout, layout, shape, self.values[first : first + half])
+            for first in (nodes, len(self.values) - half)
+        )
+        self._constants = constants(HEIGHT=height, SYMMETRIC=symmetric)
+        self._kernels = device.kernels("segment.cu", self._constants + constants(B=test.block))
         self._block_kernels = device.kernels("blocks.cu", constants(B=test.block))
-        if not device.reproducible:
-            split = int(start[layout.interior])
-            self._parts = [
-                (part, device.schedule(self.ends[part], nodes))
-                for part in (slice(0, split), slice(split, int(start[layout.owned])))
-            ]
+
+    @cached_property
+    def _launches(self) -> list[tuple[Any, ...]]:
+        xp, pattern, layout, found = self.device.xp, self._pattern, self.rows, []
+        for size, begin, end in launches(layout, layout.interior):
+            windows = xp.arange(begin, begin + size + 1, WINDOW)
+            spans = pattern.start[xp.minimum(windows, layout.local)]
+            schedule = self.device.schedule(pattern.columns, layout.local, spans=spans)
+            found.append((size, begin, end, schedule, *self._slices.arrays))
+        return found
 
     @property
     def arrays(self) -> tuple[Array, ...]:
         return (self.values,)
 
     def _sink(self, items: Pair) -> Sink:
-        nodes, slots = items[0].nodes, self._pattern.slots(*items)
-        arguments = (
-            nodes,
-            self._first,
-            slots,
-            len(self.ends),
-            self._diagonal,
-            self.values[self.rows.local :],
-        )
-        return Sink(
-            "segment",
-            self._pattern.prelude + constants(SYMMETRIC=self.halved, REPEATS=self.across),
-            arguments,
-        )
+        places = items[0].nodes, self._slices.first, self._pattern.slots(*items)
+        values = len(self._upper.values), self._diagonal, self.values[self._diagonal.size :]
+        prelude = self._pattern.prelude + self._constants + constants(REPEATS=self.across)
+        return Sink("segment", prelude, (*places, *values))
 
     def constrain(self, fixed_rows: Array, fixed_columns: Array) -> None:
-        count, nodes = len(self.ends), self.rows.local
-        self._kernels["constrain"](count, count, self.ends, fixed_rows, self._upper, self._lower)
+        nodes = self.rows.local
+        for half in (self._upper, self._lower)[: 2 - self.halved]:
+            half.constrain(nodes, False, fixed_rows, fixed_rows)
         self._block_kernels["constrain_blocks"](nodes, nodes, fixed_rows, self._diagonal)
 
     def apply(self, x: Array, y: Array, transpose: bool = False) -> None:
         if self.device.reproducible:
             self.by_rows(transpose and not self.halved).apply(x, y)
             return
-        owned = self.rows.owned
+        owned, parts = self.rows.owned, self._launches
         upper, lower = (self._lower, self._upper) if transpose else (self._upper, self._lower)
-        for number in self.columns.overlap(x, self.far):
-            if number == 0:
+        for part in self.columns.overlap(x, self.far):
+            if part == 0:
                 self._block_kernels["multiply_blocks"](
                     owned, owned, transpose, self._diagonal, x, y
                 )
-            part, schedule = self._parts[number]
-            count = part.stop - part.start
-            self._kernels["product"](
-                count, count, schedule, self.ends[part], upper[part], lower[part], x, y
-            )
+            self._kernels["product"](*parts[part], upper.values, lower.values, x, y)
 
     def traffic(self) -> int:
-        return self.values.nbytes + self.ends.nbytes + 5 * self.rows.size * self.dtype.itemsize
+        arrays = self.values, *self._slices.arrays
+        return sum(array.nbytes for array in arrays) + 5 * self.rows.size * self.dtype.itemsize
 
     def _blocks(self) -> Array:
         return self._diagonal[: self.rows.owned].copy()
@@ -95,9 +96,9 @@ class SegmentMatrix(StoredMatrix):
     def entries(self) -> SparseMatrix:
         pattern, count = self._pattern, self.rows.owned
         start = pattern.start[: count + 1]
-        values = self.device.empty((int(start[-1]), *self.values.shape[1:]))
-        arrays = pattern.start, pattern.columns, pattern.diagonal, self._first
-        parts = self._diagonal, self._upper, self._lower
+        values = self.device.empty((int(start[-1]), *self._upper.shape))
+        arrays = pattern.start, pattern.columns, pattern.diagonal, self._slices.first
+        parts = self._diagonal, self._upper.values, self._lower.values
         self._kernels["unpack"](count, count, *arrays, *parts, values)
         rows = Compressed(start, pattern.columns[: len(values)], values)
         return SparseMatrix(self.test, self.trial, rows, self.columns, self.symmetric, self.far)

@@ -8,7 +8,13 @@ import numpy as np
 from gpufem.device import Array, Device, constants, types
 from gpufem.parallel import Layout
 
-_WINDOW = 256  # as in kernels/slices.cu
+WINDOW = 256  # as in kernels/slices.cu
+
+
+def launches(rows: Layout, interior: int) -> list[tuple[int, int, int]]:
+    """The size, first row and end of a launch on whole windows of interior rows, and the rest's."""
+    split = rows.owned if rows.comm.size == 1 else interior // WINDOW * WINDOW
+    return [(-(-(b - a) // WINDOW) * WINDOW, a, b) for a, b in ((0, split), (split, rows.owned))]
 
 
 class Slices:
@@ -17,7 +23,7 @@ class Slices:
     def __init__(self, device: Device, start: Array, columns: Array, height: int) -> None:
         self.device, self.start, self.columns, self.height = device, start, columns, height
         kernels, rows = device.kernels("slices.cu"), len(start) - 1
-        places = -(-rows // _WINDOW) * _WINDOW
+        places = -(-rows // WINDOW) * WINDOW
         lengths, order = device.zeros(places, np.int32), device.empty(places, np.uint8)
         lengths[:rows] = start[1:] - start[:-1]
         kernels["sort_windows"](places, places, lengths, order)
@@ -69,15 +75,16 @@ class SlicedValues:
             self.slices.device.kernels("vectors.cu")["narrow"](count, count, self.values, values)
         return SlicedValues(self.slices, self._rows, self._reach, self.shape, values)
 
+    def constrain(self, count: int, ones: bool, fixed_rows: Array, fixed_columns: Array) -> None:
+        """Clear these rows and columns in the first `count` rows, with `ones` on their diagonal."""
+        rows = self.slices.start, self.slices.columns, self.slices.first
+        self.kernels["constrain"](count, count, ones, *rows, fixed_rows, fixed_columns, self.values)
+
     def multiply(self, x: Array, y: Array, far: bool, interior: int, added: Array = None) -> None:
         """y = A x, plus `added`. The first `interior` rows have no ghost columns."""
-        owned = self._rows.owned
-        split = owned if self._rows.comm.size == 1 else interior // _WINDOW * _WINDOW
+        parts, arguments = launches(self._rows, interior), (*self.slices.arrays, self.values)
         for part in self._reach.overlap(x, far):
-            begin, end = (split, owned) if part else (0, split)
-            size = -(-(end - begin) // _WINDOW) * _WINDOW
-            arguments = *self.slices.arrays, self.values, x, added, y
-            self.kernels["product"](size, begin, end, *arguments)
+            self.kernels["product"](*parts[part], *arguments, x, added, y)
 
     def traffic(self) -> int:
         """The bytes that a product moves, if it reads each entry of x once."""

@@ -1,8 +1,12 @@
 // Loops over cells: a batch of cells fills the lanes of a vector register.
 
-
+// A kernel that mostly gathers and streams defines STREAMING: wider registers would only slow it.
+#ifdef STREAMING
+typedef real T __attribute__((vector_size(32)));
+#else
 typedef real T __attribute__((vector_size(VECTOR_BYTES)));
-constexpr int LANES = VECTOR_BYTES / sizeof(real), AHEAD = 2048;
+#endif
+constexpr int LANES = sizeof(T) / sizeof(real), AHEAD = 2048;
 
 template <class F>
 static DEVICE T from_lanes(F f) {
@@ -55,7 +59,7 @@ namespace math { ALL_MATH }
 template <int NODES>
 static DEVICE i64 node_of(const int* nodes, i64 cell, int i) { return nodes[cell * NODES + i]; }
 
-constexpr int tile_size(int /*team*/) { return LANES; }
+constexpr int tile_size(int /*team*/) { return VECTOR_BYTES / sizeof(real); }
 
 // The cells of the items from `first` on. Spare lanes repeat the last one before `end`.
 struct Batch {

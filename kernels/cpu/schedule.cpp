@@ -2,13 +2,16 @@
 // that share a node with it. That alone makes any order safe, and fixes the order of every sum.
 // Taking the chunks colour by colour makes the waits rare. Both kernels run on one thread.
 
-#define CHUNK_PARAMETERS i64 count, i64 chunk, int width, const int* nodes, OPTIONAL const int* rows
-#define CHUNK_ARGUMENTS count, chunk, width, nodes, rows
+#define CHUNK_PARAMETERS i64 count, i64 chunk, int width, const int* nodes, \
+    OPTIONAL const int* rows, OPTIONAL const i64* spans
+#define CHUNK_ARGUMENTS count, chunk, width, nodes, rows, spans
 
 template <class F>
 static DEVICE void for_each_node(CHUNK_PARAMETERS, i64 which, F f) {
-  for (i64 i = which * chunk; i < (which + 1) * chunk && i < count; ++i)
-    for (int k = 0; k < width; ++k) f(nodes[(rows ? rows[i] : i) * width + k]);
+  for (i64 i = which * chunk; i < (which + 1) * chunk && i < count; ++i) {
+    const i64 row = rows ? rows[i] : i, end = spans ? spans[row + 1] : (row + 1) * width;
+    for (i64 k = spans ? spans[row] : row * width; k < end; ++k) f(nodes[k]);
+  }
 }
 
 // Greedy colouring; chunks beyond 63 colours share the last one.

@@ -2,7 +2,8 @@
 
 #include "exact.cuh"
 
-typedef double Doubles __attribute__((vector_size(VECTOR_BYTES)));
+// Compilers fill no wider vectors from a plain loop, and joining two would stall.
+typedef double Doubles __attribute__((vector_size(32)));
 constexpr int WAYS = sizeof(Doubles) / sizeof(double);
 
 // add(k, terms) takes the k-th terms of WAYS items of this thread's share at a time.

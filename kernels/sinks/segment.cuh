@@ -1,19 +1,20 @@
-// Adds a cell's matrix into segment storage (see segment.cu). Needs SYMMETRIC, and REPEATS if a
+// Adds a cell's matrix into segment storage (see segment.cu). Needs HEIGHT, SYMMETRIC, and REPEATS if a
 // cell may list a node twice.
 
+#include "slices.cuh"
 #include "slots.cuh"
 
 #define SINK_PARAMETERS const int* __restrict__ nodes, const i64* __restrict__ first, \
-    const Slot* __restrict__ slots, i64 segments, real* __restrict__ diagonal, \
+    const Slot* __restrict__ slots, i64 half, real* __restrict__ diagonal, \
     real* __restrict__ values
-#define SINK_ARGUMENTS nodes, first, slots, segments, diagonal, values
+#define SINK_ARGUMENTS nodes, first, slots, half, diagonal, values
 
 template <class Form>
 struct Sink {
   const int* nodes;
-  const i64* first;  // first[node] + slot numbers the segment to a later node
+  const i64* first;
   const Slot* slots;
-  i64 segments;
+  i64 half;  // where the lower entries begin
   real *diagonal, *values;
 
   DEVICE void operator()(i64 cell, int i, int a, int j, int b, real value) const {
@@ -26,8 +27,8 @@ struct Sink {
     // and takes the one in its own segments.
     const bool upper = REPRODUCIBLE ? place(i, j) > place(i, i) : row < column;
     if (SYMMETRIC && (REPRODUCIBLE ? !upper : i > j)) return;
-    const i64 segment = first[upper ? row : column] + (upper ? place(i, j) : place(j, i));
-    const i64 block = SYMMETRIC || upper ? segment : segments + segment;
-    scatter_add(values + block * B * B + (upper ? a * B + b : b * B + a), value);
+    const int k = (upper ? place(i, j) - place(i, i) : place(j, i) - place(j, j)) - 1;
+    const i64 at = sliced<HEIGHT, B * B>(first[upper ? row : column], k, upper ? a * B + b : b * B + a);
+    scatter_add(values + (SYMMETRIC || upper ? at : half + at), value);
   }
 };

@@ -106,7 +106,9 @@ def test_symmetric_storages_keep_half():
     _, u, v = arguments(mesh)
     for form, sides in ((u * v * dx, 1), (u.dx(0) * v * dx, 2)):
         assert gf.assemble(form, storage="ebe").values.size == 64 * 3 * sides
-        assert gf.assemble(form, storage="segment").values.size == 45 + 108 * sides
+    for form, sides in ((u * v * dx, 1), ((u + 1e-3 * u.dx(0)) * v * dx, 2)):
+        values = gf.to_numpy(gf.assemble(form, storage="segment").values)  # padded with zeros
+        assert np.count_nonzero(values) == 45 + 108 * sides
 
 
 @given(

@@ -131,7 +131,7 @@ def test_a_product_moves_little_more_than_its_storage_must(cell, degree, storage
     # x is read; y is written, and where cells or segments add into it, read and written again.
     least = (16 if storage == "csr" else 32) * V.dim + {
         "csr": 10 * entries,
-        "segment": 8 * V.dim + 16 * (entries - V.dim) / 2,
+        "segment": 8 * V.dim + 10 * (entries - V.dim) / 2,
         "ebe": 8 * V.dim + cells * (8 * n * (n - 1) / 2 + 4 * n),
         "matrix-free": V.mesh.points.nbytes + V.mesh.cells.nbytes + 4 * cells * n * (degree > 1),
     }[storage]
