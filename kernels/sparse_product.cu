@@ -90,3 +90,40 @@ KERNEL multiply_rows(FACTOR_PARAMETERS, const real* values, const real* right_va
                  right, targets + room[row], new_columns + new_start[row], own);
   });
 }
+
+// ---- Blocks of one number take no more room than a target does, so one pass can do both jobs.
+
+OUTLINED int merge_row(const int* middle, const int* end, const real* __restrict__ left,
+                       const Right& right, Places places, int* __restrict__ found,
+                       real* __restrict__ sums) {
+  for (; middle < end; ++middle, ++left)
+    right.row(*middle, [&](int length, const int* reached, const real* numbers) INLINE {
+      ROLLED for (int e = 0; e < length; ++e) {
+        const int before = places.count, place = places.of(reached[e]);
+        if (places.count != before) found[place] = reached[e], sums[place] = 0;
+        sums[place] += *left * numbers[e];
+      }
+    });
+  return places.count;
+}
+
+// From room[row] on, `found` and `sums` get each row's columns and values.
+KERNEL merge_rows(FACTOR_PARAMETERS, const real* values, const real* right_values,
+                  OPTIONAL const real* far_values, const i64* room, i64 width, int* workspace,
+                  int* found, real* sums, int* lengths) {
+  const Right right{owned, right_start, spans, right_columns, far_columns, right_values, far_values};
+  for_each_merging(rows, room, width, workspace, [&](i64 row, Places places) INLINE {
+    return lengths[row] = merge_row(columns + start[row], columns + start[row + 1], values + start[row],
+                                    right, places, found + room[row], sums + room[row]);
+  });
+}
+
+KERNEL compact_rows(i64 rows, const i64* room, const int* __restrict__ found,
+                    const real* __restrict__ sums, const i64* new_start,
+                    int* __restrict__ new_columns, real* __restrict__ new_values) {
+  for_each_weighed(rows, room, [&](i64 row, int rank) INLINE {
+    const i64 shift = room[row] - new_start[row];
+    for (i64 k = new_start[row] + rank, end = new_start[row + 1]; k < end; k += ROW_TEAM)
+      new_columns[k] = found[k + shift], new_values[k] = sums[k + shift];
+  });
+}

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpufem.device import Array, constants
 from gpufem.linalg.aggregates import aggregate
+from gpufem.linalg.csr import CsrMatrix
 from gpufem.linalg.multigrid import Cycle, DenseInverse, Smoother
 from gpufem.linalg.operator import Operator, Unknowns
 from gpufem.linalg.preconditioners import Preconditioner
@@ -38,13 +39,21 @@ class SmoothedAggregation:
         if not reused:
             self._transfers, self._diagonal, vectors = [], operator.diagonal(), modes()
         levels: list[tuple[Smoother, str]] = []
+        # An assembled matrix is already laid out for products. Its narrow copy can wait until the
+        # set-up has given back its memory.
+        finest = (
+            Smoother(operator, self.smoother, self.sweeps, narrow=False)
+            if isinstance(operator, CsrMatrix)
+            else None
+        )
         while True:
             if (level := len(levels)) and A.shape[0] <= self.coarse_size:
                 cycle: Preconditioner = DenseInverse(A)
                 break
-            # An assembled matrix is already laid out for products.
-            own = operator if level == 0 and operator.storage == "csr" else A
-            cycle = smoother = Smoother(own, self.smoother, self.sweeps, _diagonal(own, level))
+            if level == 0 and finest is not None:
+                cycle = smoother = finest
+            else:
+                cycle = smoother = Smoother(A, self.smoother, self.sweeps, _diagonal(A, level))
             if not reused and (found := self._coarsen(A, smoother, vectors, level)):
                 *plain, vectors = found
                 del found
@@ -60,6 +69,9 @@ class SmoothedAggregation:
                 self._transfers.append(
                     (plain.pop(0).packed(np.float32), plain.pop().packed(np.float32))
                 )
+        del A
+        if finest is not None:
+            finest.narrow()
         for (smoother, note), transfers in reversed(
             list(zip(levels, self._transfers, strict=True))
         ):

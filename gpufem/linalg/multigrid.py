@@ -21,7 +21,14 @@ _SINGLE_RANGE = 1e30
 class Smoother(Preconditioner):
     """A polynomial in the matrix times its inverted diagonal: nothing in it runs in sequence."""
 
-    def __init__(self, A: Operator, name: str, sweeps: int, diagonal: Array | None = None) -> None:
+    def __init__(
+        self,
+        A: Operator,
+        name: str,
+        sweeps: int,
+        diagonal: Array | None = None,
+        narrow: bool = True,
+    ) -> None:
         self.label, self._sweeps, self._name = f"{name} ({sweeps})", sweeps, name
         self.diagonal = A.diagonal_blocks() if diagonal is None else diagonal
         blocks, block = self.diagonal, A.rows.block
@@ -29,10 +36,21 @@ class Smoother(Preconditioner):
         if name == "l1-jacobi":
             norms = A.device.xp.copysign(A.entries().row_norms(), self._scale)
             blocks = A.device.xp.where(norms == 0, 1, norms)[:, None, None]
-        self.A, self.inverses = _narrowed(A, self._scale), inverted(A, blocks.copy())
+        self.A, self.inverses = A, inverted(A, blocks.copy())
         self._kernel = A.device.kernels("blocks.cu", constants(B=blocks.shape[1]))["smooth"]
         self.x, self.product = A.reach.vector(), A.rows.vector()
         self._step = A.device.empty(A.rows.size) if name == "chebyshev" and sweeps > 1 else None
+        if narrow:
+            self.narrow()
+
+    def narrow(self) -> None:
+        """Keep stored entries in single precision: they are most of a smoother's traffic. Vectors
+        keep theirs, so the cycle stays a linear, symmetric operator."""
+        A, size = self.A, abs(self._scale)
+        if A.storage != "csr" or A.test.numbers:
+            return
+        if not A.rows.comm.any(((size > _SINGLE_RANGE) | (size < 1 / _SINGLE_RANGE)).any()):
+            self.A = A.packed(np.float32)
 
     @cached_property
     def radius(self) -> float:
@@ -84,17 +102,6 @@ class Smoother(Preconditioner):
 
     def apply(self, r: Array, z: Array) -> None:
         self.smooth(r, z, from_zero=True)
-
-
-def _narrowed(A: Operator, diagonal: Array) -> Operator:
-    """Stored entries in single precision: they are most of a smoother's traffic. Vectors keep
-    theirs, so the cycle stays a linear, symmetric operator."""
-    if A.storage != "csr" or A.test.numbers:
-        return A
-    size = abs(diagonal)
-    if A.rows.comm.any(((size > _SINGLE_RANGE) | (size < 1 / _SINGLE_RANGE)).any()):
-        return A
-    return A.packed(np.float32)
 
 
 class Cycle(Preconditioner):

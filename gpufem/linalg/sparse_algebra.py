@@ -88,15 +88,22 @@ def _multiplied(device: Device, left: Compressed, factors: Sequence[_Factor]) ->
         threads = max(size, int(room[-1]) // 32)
         targets, lengths = device.empty(int(room[-1]), np.int32), device.empty(size, np.int32)
         places = width, device.places(len(targets), width)
-        kernels["number_columns"](threads, *both, room, *places, targets, lengths)
+        inputs = left.values[begin:end], right.values, far_values
+        if one_pass := shape == (1, 1, 1):
+            sums = device.empty(len(targets))
+            kernels["merge_rows"](threads, *both, *inputs, room, *places, targets, sums, lengths)
+        else:
+            kernels["number_columns"](threads, *both, room, *places, targets, lengths)
         del places
         start = device.offsets(lengths)
         columns = device.empty(int(start[-1]), np.int32)
         values = device.empty((len(columns), shape[0], shape[2]))
-        inputs = left.values[begin:end], right.values, far_values
-        kernels["multiply_rows"](
-            max(threads, 16 * size), *both, *inputs, room, targets, start, columns, values
-        )
+        threads, result = max(threads, 16 * size), (start, columns, values)
+        if one_pass:
+            kernels["compact_rows"](threads, size, room, targets, sums, *result)
+            del sums
+        else:
+            kernels["multiply_rows"](threads, *both, *inputs, room, targets, *result)
         del targets
         parts.append(_multiplied(device, Compressed(start, columns, values), factors[1:]))
     return _stacked(device, parts)
