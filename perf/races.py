@@ -86,7 +86,8 @@ def peers(options: argparse.Namespace) -> Facts:
                 _seconds(own[task]) + f" ({own[task] / ours[task]:.2f})" * (own is not ours)
                 for task in problem.tasks
             ]
-            more = [own["method"], f"{own['peak MB']:.0f}"] if "method" in own else []
+            peaks = " / ".join(f"{value:.0f}" for key, value in own.items() if "peak" in key)
+            more = [own["method"], peaks] if "method" in own else []
             rows.append([peer, *times, *more])
         table([problem.title, *problem.tasks, *["method", "peak MB"] * ("method" in ours)], *rows)
     return results

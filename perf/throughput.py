@@ -60,6 +60,7 @@ def limits(clock: DeviceClock, scale: float) -> Facts:
     seconds, _ = clock.median(lambda: kernel(threads, threads, 0.5, out))
     return {
         "bandwidth": max(update, read) * x.nbytes * clock.comm.size,
+        "read bandwidth": read * x.nbytes * clock.comm.size,
         "flops": 2e4 * threads * float(out[threads]) / seconds * clock.comm.size,
     }
 
@@ -159,8 +160,9 @@ def device(options: argparse.Namespace) -> Facts | None:
 
 def show(results: Facts) -> None:
     bandwidth = results["bandwidth"]
-    print(f"{results['ranks']} x {results['device']}: {bandwidth / 1e9:.1f} GB/s,", end=" ")
-    print(f"{results['flops'] / 1e9:.0f} Gflop/s. In brackets, the share of that bandwidth.\n")
+    print(f"{results['ranks']} x {results['device']}: {bandwidth / 1e9:.1f} GB/s", end=" ")
+    print(f"({results['read bandwidth'] / 1e9:.1f} in reading alone),", end=" ")
+    print(f"{results['flops'] / 1e9:.0f} Gflop/s. In brackets, the share of the first.\n")
     tasks = (
         "first matrix",
         "refill",

@@ -55,10 +55,11 @@ def prepare(
     facts["first matrix"], (V, w, bcs, a, L, A) = clock.once(set_up)
     if "solve" in problem.tasks:
         b = gf.assemble(L, bcs)
-        solve()
-        facts["peak MB"] = clock.comm.reduce(peak_megabytes())
-        tasks["solve"] = [solve]
         tasks["Jacobi solve"] = [lambda: solve(preconditioner="jacobi", engine="native")]
+        tasks["solve"] = [solve]
+        for task, fact in (("Jacobi solve", "peak MB"), ("solve", "default peak MB")):
+            tasks[task][0]()
+            facts[fact] = clock.comm.reduce(peak_megabytes())
     w.interpolate(lambda x: bump(x, problem.shape))
     operators = {"matrix-free": gf.assemble(a, bcs, "matrix-free")}
     if A is not None:
