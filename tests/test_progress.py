@@ -6,6 +6,7 @@ import sys
 import time
 
 import pytest
+import ufl
 
 import gpufem as gf
 from gpufem import progress as module
@@ -38,6 +39,18 @@ def test_nothing_shows_elsewhere(monkeypatch, capsys):
     with progress("Solving"):
         time.sleep(0.05)
     assert capsys.readouterr() == ("", "")
+
+
+def test_solves_inside_a_run_share_its_line():
+    V, lines = gf.FunctionSpace(gf.unit_interval(4), "Lagrange", 1), []
+    u, v = gf.Function(V).interpolate(1.0), ufl.TestFunction(V)
+
+    def look(*_):
+        lines.append([f"{task.title}: {task.detail}" for task in module._tasks])
+
+    gf.TimeStepper((gf.Dt(u) + u**2) * v * ufl.dx == 0, u, dt=0.5, monitor=look).run(1)
+    run, newton = lines[-1]
+    assert run == "Stepping: t = 0.5 of 1" and "iteration" in newton
 
 
 def test_spaces_and_functions_describe_themselves():

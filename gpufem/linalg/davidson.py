@@ -11,6 +11,7 @@ from gpufem.linalg.gmres import GROUP, Basis
 from gpufem.linalg.linear_solver import Controls
 from gpufem.linalg.operator import Operator
 from gpufem.parallel import Sums
+from gpufem.progress import progress
 
 Apply = Callable[[Array, Array], None]
 Pairs = tuple[np.ndarray, list[Array]]
@@ -59,7 +60,8 @@ class Davidson:
 
         self._inverted = False
         self._operate: Apply = lambda k, w: self._A.apply(self._V[k], w)
-        return self._pairs(self._iterate(lambda values: values, improve, P.apply), self._V)
+        with progress("Finding eigenpairs") as self._task:
+            return self._pairs(self._iterate(lambda values: values, improve, P.apply), self._V)
 
     def nearest(self, near: float, shift: float, solve: Apply) -> Pairs:
         """`solve` inverts A - shift M, which makes the values nearest to the shift the largest."""
@@ -70,7 +72,8 @@ class Davidson:
             with np.errstate(divide="ignore"):
                 return abs(shift - near + 1 / values)
 
-        weights = self._iterate(distance, None, None)
+        with progress("Finding eigenpairs") as self._task:
+            weights = self._iterate(distance, None, None)
         # One more solve, which W holds, fills in the unknowns that M does not see.
         return self._pairs(weights, self._W if self._singular else self._V)
 
@@ -164,6 +167,7 @@ class Davidson:
                 r[:n] *= self._seen
                 errors.append(self._sums.norm(n, r) / size / max(abs(value), least / rtol))
                 residuals += [r] * bool(errors[-1] > rtol)
+            self._task.detail = f"iteration {iteration}, residual {max(errors[:k]):.1e}"
             if controls.monitor is not None:
                 controls.monitor(iteration, max(errors[:k]))
             if max(errors[:k]) <= rtol:

@@ -11,6 +11,7 @@ from gpufem.fem import Function, assemble_load, compiled
 from gpufem.fem.calculus import derivative
 from gpufem.linalg.linear_solver import DEFAULT_RTOL
 from gpufem.linalg.null_space import NullSpace
+from gpufem.progress import progress
 from gpufem.solvers.anderson import Anderson
 from gpufem.solvers.assembled import Linearisation
 from gpufem.solvers.constraints import Bounds, Prescribed, Vectors
@@ -51,7 +52,10 @@ class Newton:
         self._start, self._load = self.u.array.copy(), load
         self._report = report = NonlinearReport("", "", "", "", method=self.settings.method)
         try:
-            report.reason = self._iterate(self.prescribed.values() if values is None else values)
+            with progress(f"Iterating by {report.method}") as self._task:
+                report.reason = self._iterate(
+                    self.prescribed.values() if values is None else values
+                )
         except BaseException:
             self.u.array = self._start
             raise
@@ -136,6 +140,7 @@ class Newton:
     def _note(self, norm: float) -> None:
         report, monitor, comm = self._report, self.settings.monitor, self._vectors.comm
         report.residuals.append(norm)
+        self._task.detail = f"iteration {report.iterations}, residual {norm:.1e}"
         if monitor is True and comm.rank == 0:
             print(f"{report.iterations:5d}  {report.method} residual {norm:.6e}", flush=True)
         elif callable(monitor):

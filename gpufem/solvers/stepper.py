@@ -10,6 +10,7 @@ import ufl
 from gpufem.device import Array, memory_guard
 from gpufem.errors import ConvergenceError, Error, FormError, NotFiniteError, check_choice
 from gpufem.fem import Constant, Function, compiled
+from gpufem.progress import progress
 from gpufem.solvers import schemes
 from gpufem.solvers.constraints import Vectors
 from gpufem.solvers.evolution import Evolution
@@ -110,8 +111,9 @@ class TimeStepper:
 
     def run(self, until: float) -> None:
         """Take all steps up to a time."""
-        for _ in self.steps(until):
-            pass
+        with progress("Stepping") as task:
+            for now in self.steps(until):
+                task.detail = f"t = {now:g} of {float(until):g}"
 
     def _step(self, until: float) -> float:
         t, state = float(self.time), [self._problem.u, *self._problem.rates]
