@@ -50,9 +50,10 @@ class TimeStepper:
         if settings[0].method != "newton" or settings[0].jacobian is not None:
             raise Error("A TimeStepper derives its own Jacobian, for Newton's method.")
         self._problem = problem = Evolution(equation, u, bcs, time, settings)
-        self.time, self.dt, self.count, self.rejected = problem.time, dt, 0, 0
+        self.dt, self.count, self.rejected = dt, 0, 0
         self._tolerance, self._vectors = _tolerances(tolerance), Vectors(u.space)
-        self._reached: float | None = None
+        # The time, u and any velocity that the last step left.
+        self._reached: tuple[float | None, list[Array]] = None, []
         needs = {
             "Dt(Dt(u))": ("generalised-alpha", len(problem.rates) == 2 or None),
             "radius": ("generalised-alpha", radius),
@@ -80,6 +81,18 @@ class TimeStepper:
             self._scheme = schemes.Bdf2(problem)
         else:
             self._scheme = schemes.StrongStability(problem, scheme)
+
+    def __repr__(self) -> str:
+        return f"<{self.scheme} stepper at t = {float(self.time):g}, with steps of {self.dt:g}>"
+
+    @property
+    def time(self) -> Constant:
+        """The clock. Setting it changes the Constant's value."""
+        return self._problem.time
+
+    @time.setter
+    def time(self, value: float) -> None:
+        self._problem.time.value = value
 
     @property
     def dt(self) -> float:
@@ -118,6 +131,10 @@ class TimeStepper:
     def _step(self, until: float) -> float:
         t, state = float(self.time), [self._problem.u, *self._problem.rates]
         saved, cause = [f.array.copy() for f in state], ""
+        # A state that the user has changed has no history.
+        then, left = self._reached
+        changed = (bool((a != b).any()) for a, b in zip(saved, left, strict=False))
+        fresh = self._vectors.comm.any(t != then or any(changed))
         for _ in range(_MOST_REJECTIONS):
             dt, end = self.dt, t + self.dt
             if until < end + _SLACK * dt:  # The same dt, if it will do, keeps the same matrix.
@@ -127,7 +144,7 @@ class TimeStepper:
                 break
             error, accepted = math.inf, False
             try:
-                error = self._attempt(saved[0], t, dt)
+                error = self._attempt(saved[0], t, dt, fresh)
                 accepted, cause = error <= 1, _TOO_ROUGH
             except ConvergenceError as failure:
                 cause = f"Try a smaller dt. {failure}"
@@ -140,7 +157,8 @@ class TimeStepper:
             if self._tolerance is not None:
                 self._control(dt, error)
             if accepted:
-                self.count, self._reached = self.count + 1, end
+                self.count += 1
+                self._reached = end, [f.array.copy() for f in state[:-1]]
                 return end
             self.rejected += 1
         raise self._failure(t, cause, self.report)
@@ -149,11 +167,11 @@ class TimeStepper:
     def _failure(t: float, cause: str, report: Any) -> ConvergenceError:
         return ConvergenceError(f"The step from t = {t:g} failed, and is undone. {cause}", report)
 
-    def _attempt(self, start: Array, t: float, dt: float) -> float:
+    def _attempt(self, start: Array, t: float, dt: float, fresh: bool) -> float:
         """The error's root mean square, in units of the tolerance."""
         try:
             with memory_guard("taking a time step"):
-                error = self._scheme.advance(start, t, dt, fresh=t != self._reached)
+                error = self._scheme.advance(start, t, dt, fresh)
         except NotFiniteError as fault:
             raise ConvergenceError(str(fault)) from None
         if self._tolerance is None:

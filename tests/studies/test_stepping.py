@@ -7,6 +7,7 @@ import ufl
 from ufl import dx, grad, inner
 
 import gpufem as gf
+from examples import transient_heat
 from tests import virtual_gpu
 from tests.studies.problems import reaction
 from tests.support import assert_close, gathered, nodes
@@ -202,3 +203,22 @@ def test_refusals():
         gf.solve(p.rate + p.F == 0, p.u)
     with pytest.raises(gf.Error, match="finite time"):
         gf.TimeStepper(p.rate + p.F == 0, p.u, dt=1).run(-1)
+
+
+def test_a_state_or_a_clock_that_is_changed_between_steps_has_no_history():
+    V = gf.FunctionSpace(gf.unit_interval(3), "Lagrange", 1)
+    u, v = gf.Function(V).interpolate(1.0), ufl.TestFunction(V)
+    stepper = gf.TimeStepper((gf.Dt(u) - 1) * v * dx == 0, u, dt=0.1)
+    stepper.run(0.2)
+    u.interpolate(lambda x: np.where(x[0] > 0.9, 5, 1.2))
+    start = gathered(u.array)
+    stepper.run(0.4)
+    assert_close(gathered(u.array), start + 0.2, 1e-9)
+    stepper.time = 5.0
+    assert stepper.step() == 5.1
+    assert repr(stepper) == "<bdf2 stepper at t = 5.1, with steps of 0.1>"
+
+
+@pytest.mark.devices("cpu", "cuda")
+def test_the_tutorial_of_heat_on_several_gpus():
+    assert transient_heat.main(8)[0]["rate"] == pytest.approx(2, abs=0.1)

@@ -1,7 +1,7 @@
 """Each tutorial at a small size, against a published or an exact value.
 
 Where the reference is a limit, the tolerance is the coarse mesh's error; docs/gallery.md has the
-full sizes.
+full sizes. The one for several GPUs is in test_stepping.py, which also runs on several ranks.
 """
 
 from math import pi, sinh
@@ -24,7 +24,6 @@ from examples import (
     radiation,
     stokes,
     taylor_green,
-    transient_heat,
     transport,
     waveguide,
 )
@@ -41,10 +40,6 @@ def test_nonlinear_poisson():
     results, _ = nonlinear_poisson.main()
     assert results["with Anderson"] < results["Picard iterations"] == 9
     assert results["largest error at rank 0's nodes"] == approx(1.85e-4, abs=5e-7)
-
-
-def test_transient_heat():
-    assert transient_heat.main(8)[0]["rate"] == approx(2, abs=0.1)
 
 
 def test_hyperelasticity():
