@@ -7,6 +7,7 @@ FOLDER holds TELEMAC's geo_malpasset-small.slf and geo_malpasset-large.slf.
 """
 
 import argparse
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -55,6 +56,11 @@ def race(bed, depth, options):
     seconds = timed(flow, options.end)
     report("gpufem", seconds, flow.steps, flow.gauges.highest, flow.gauges.arrival)
     print(f"  volume unaccounted for {flow.balance().error:.1e}")
+    if options.end >= 4000:
+        miss = abs(flow.gauges.highest - GAUGES[:, 2]).mean()
+        lateness = abs(flow.gauges.arrival / GAUGES[:, 3] - 1)[2:].max()
+        if not (miss <= 3.5 and lateness <= 0.25 and abs(flow.balance().error) <= 1e-12):
+            sys.exit("The levels must miss by 3.5 m at most, arrivals by 25%, and volume by 1e-12.")
     if options.peer is None:
         return
     # In our order, which is better for the cache than the file's, and anticlockwise.

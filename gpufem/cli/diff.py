@@ -58,6 +58,8 @@ def diff(first: Path, second: Path, step: int | None, rtol: float, atol: float) 
     print_table([("field", "largest difference", "largest value", "at step" * several, ""), *rows])
     for remark in remarks:
         print(remark)
+    if not worst:  # then the meshes are all that there is to compare
+        return bool(remarks)
     return any(remarks.values()) or any(bad for bad, *_ in worst.values())
 
 

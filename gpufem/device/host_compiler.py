@@ -108,6 +108,6 @@ class HostCompiler:
         except OSError as error:
             cause = str(error)
         raise DeviceError(
-            f"{self._command[0]} could not compile a kernel. It must support C++17; name another "
-            f"compiler in CXX if it does not. Cause: {cause}"
+            f"{self._command[0]} could not compile a kernel. Unless the fault is in code that you "
+            f"gave, name a compiler that supports C++17 in CXX. Cause: {cause}"
         )

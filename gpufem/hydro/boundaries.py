@@ -1,7 +1,9 @@
 """The conditions on a dual's boundary faces, as the arrays that kernels read."""
 
+import zlib
 from collections.abc import Mapping
 from enum import IntEnum
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +33,11 @@ def by_region(what: str, values: Any) -> list[tuple[Any, Any]]:
 
 def in_time(kind: Kind, region: Any, value: Any) -> Condition:
     """From a scalar value, or from rows (time, value)."""
+    if callable(value) and "t" in getattr(getattr(value, "__code__", None), "co_varnames", ())[:1]:
+        raise Error(
+            f"A callable {kind.name.lower()} takes the points x. For one that varies in time, "
+            "give rows (time, value)."
+        )
     if not isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 1) == 0:
         return Condition(kind, region, value)
     try:
@@ -90,6 +97,16 @@ class Boundaries:
             if c.value is not None
         ]
         self.refresh()
+
+    def labels(self) -> np.ndarray:
+        """Numbers that tell the conditions apart by their kinds and their regions' names."""
+        names = (c.region if isinstance(c.region, str | Integral) else "" for c in self.conditions)
+        return np.array(
+            [
+                zlib.crc32(f"{c.kind.name} {name}".encode())
+                for c, name in zip(self.conditions, names, strict=True)
+            ]
+        )
 
     def refresh(self) -> None:
         """Read the values anew."""

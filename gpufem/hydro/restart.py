@@ -36,7 +36,7 @@ def load(
     """The functions with these names, and all the numbers, flattened. Collective."""
     _check_extension(path)
     fields = read_fields(path, mesh=mesh)
-    if not {*names, "CLOCK", "VOLUMES"} <= fields.keys():
+    if not {*names, "CLOCK", "VOLUMES", "CONDITIONS"} <= fields.keys():
         raise Error(f"{path}: It is not a checkpoint that ShallowWater.save wrote.")
     numbers = {
         name: mesh.comm.broadcast(to_numpy(f.array)).astype(_PIECE).view("<f8")

@@ -114,6 +114,9 @@ class ShallowWater:
         fields[:, 0] = self._bed.evaluate()[:, 0]
         fields[:, 1] = self._gravity * (given * given if manning else 1 / (given * given))
 
+    def __repr__(self) -> str:
+        return f"<shallow water at t = {self.time:g}, after {self.steps:,} steps>"
+
     # ---- Running
 
     def advance(self, until: float) -> None:
@@ -189,6 +192,7 @@ class ShallowWater:
         numbers = {
             "CLOCK": np.array([self.time, self._stepper.wanted, self.steps]),
             "VOLUMES": self._ledger.totals(),
+            "CONDITIONS": self._boundaries.labels(),
         }
         if (gauges := self.gauges) is not None:
             numbers["GAUGES"] = np.c_[gauges.points, gauges._gathered(gauges._readings)]
@@ -198,7 +202,7 @@ class ShallowWater:
         """Go on from a checkpoint of a flow with this mesh, these boundaries and these gauges."""
         own = [self._state, self._outside, self._mark]
         functions, numbers = restart.load(path, self._mesh, [f.name for f in own])
-        if len(numbers["VOLUMES"]) != 1 + len(self._boundaries.conditions):
+        if not np.array_equal(numbers["CONDITIONS"], self._boundaries.labels()):
             raise Error(f"{path}: Its flow has other boundary conditions than this one.")
         if (gauges := self.gauges) is not None:
             dim = gauges.points.shape[1]

@@ -15,6 +15,7 @@ _LAW = """#include "hydro/law.cuh"
 struct Physics : Law<Physics> {
   static DEVICE T riemann(const T* left, const T* right, const T* n, const T* field, const real* p,
                           T* flux) {
+#line 1 "the flux's code"
 %s
   }
 };

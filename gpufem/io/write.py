@@ -61,9 +61,8 @@ class TimeSeries:
         **options: Any,
     ) -> None:
         self.path, self._comm = as_path(path), comm
-        if (
-            resume is not None and not (isinstance(resume, Real) and not math.isnan(resume))
-        ) or resume is True:
+        is_time = isinstance(resume, Real) and not (isinstance(resume, bool) or math.isnan(resume))
+        if resume is not None and not is_time:
             raise Error(f"resume is the last time to keep, or math.inf for all, not {resume!r}.")
         self._resume, self._options = resume, options
         self._writer: IndexedWriter | SelafinWriter | None = None
@@ -105,7 +104,11 @@ class TimeSeries:
             if (resume := self._resume) is not None:
                 if self.metadata.get("precision") == "single" and abs(resume) < 1e38:
                     resume = float(np.float32(resume))  # as the file has rounded its times
-                self._last = max((at for at in self.times if at <= resume), default=-math.inf)
+                # A clock that adds up its steps may have rounded that time up.
+                times, wanted = self.times, resume
+                nearest = min(times, key=lambda at: abs(at - wanted), default=wanted)
+                resume = nearest if math.isclose(nearest, wanted) else wanted
+                self._last = max((at for at in times if at <= resume), default=-math.inf)
             self._writer = _writer(self.path, resume, self._options)
         if time <= self._last:
             raise Error(f"The time {time} is not after the series' last one, {self._last}.")

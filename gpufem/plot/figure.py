@@ -138,10 +138,18 @@ def _draw(
         )
     if in_space:
         ax.computed_zorder = False  # lines and arrows go on top of the faces
-    if name is None:
-        draw_mesh(ax, skin, regions, style)
-    else:
-        draw_field(ax, skin, name, style)
+    try:
+        if name is None:
+            draw_mesh(ax, skin, regions, style)
+        else:
+            draw_field(ax, skin, name, style)
+    except AttributeError as error:
+        if error.name not in style:
+            raise
+        raise Error(
+            f"Matplotlib has no style {error.name!r} here. Set titles and labels on the axes that "
+            "plot returns."
+        ) from None
     frame(ax, grid.points, name is not None)
     return ax
 

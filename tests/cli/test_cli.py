@@ -59,6 +59,9 @@ def test_convert_and_diff(run, folder):
     assert run("diff", folder / "a.h5", source)[0] == 0
     assert run("convert", source, folder / "a.vtu", "--step", 0) == (0, "")
     assert gf.read_fields(folder / "a.vtu")["U"].at([1.5, 0.5]) == pytest.approx(1.5)
+    for n in (2, 3):
+        gf.write(folder / f"mesh{n}.vtu", gf.unit_square(n, n))
+    assert [run("diff", folder / "mesh2.vtu", folder / f"mesh{n}.vtu")[0] for n in (2, 3)] == [0, 1]
     # Only the middle step is off.
     other = river(folder, "b.slf", 0.25)
     status, text = run("diff", source, other)

@@ -146,8 +146,9 @@ def test_a_restart_goes_on_as_if_nothing_had_happened(folder):
         assert np.array_equal(*(gathered(getattr(f, name).array) for f in (whole, second)))
     assert second.gauges.arrival.tolist() == whole.gauges.arrival.tolist()
     assert second.balance().inflow == pytest.approx(whole.balance().inflow, rel=1e-14)
-    with pytest.raises(gf.Error, match="other boundary conditions"):
-        channel().restore(folder / "flow.h5")
+    for other in (channel(), channel(level={"ymax": 0.0})):
+        with pytest.raises(gf.Error, match="other boundary conditions"):
+            other.restore(folder / "flow.h5")
 
 
 @on_hardware
@@ -237,6 +238,7 @@ def test_bad_flows_are_refused():
         ("one friction law", {"strickler": 30, "chezy": 40}),
         ("strickler coefficient is not positive", {"strickler": 0}),
         ("times increase", {"level": {left: [(1, 0), (0, 1)]}}),
+        ("varies in time", {"level": {left: lambda t: np.sin(t)}}),
         ("finite number", {"discharge": {left: lambda x: x[1]}}),
         ("cover all of the region", {"level": {left: 1}, "discharge": {left: 1}}),
         ("Gauge 1, .* outside", {"gauges": [(0.5, 0.5), (2, 0)]}),
@@ -245,6 +247,19 @@ def test_bad_flows_are_refused():
             hydro.ShallowWater(bed, **options)
     with pytest.raises(gf.FormError, match="degree 1"):
         hydro.ShallowWater(gf.Function(gf.FunctionSpace(mesh, "DG", 0)))
+
+
+@on_hardware
+@pytest.mark.one_rank
+def test_telemacs_bump_and_falling_drop():
+    bed = gf.read_fields(shared_file("selafin/geo_bumpflu.slf"))["BOTTOM"]
+    assert exact.bump(bed, 2, 1, 1, from_rest=False) < 1e-3
+    path = shared_file("selafin/f2d_gouttedo.slf")
+    depth = gf.read_fields(path, 0)["WATER DEPTH"]
+    flow = hydro.ShallowWater(linear(mesh := depth.space.mesh), depth, strickler=40)
+    flow.advance(gf.TimeSeries(path).times[5])
+    theirs = gathered(gf.read_fields(path, 5, mesh)["WATER DEPTH"].array)
+    assert np.std(gathered(flow.depth.array) - theirs) < 0.05 * np.ptp(theirs)
 
 
 @on_hardware

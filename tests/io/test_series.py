@@ -179,9 +179,11 @@ def test_a_series_goes_on_or_starts_anew(extension, folder):
     series = gf.TimeSeries(path)
     for time in (1, 2, 3):
         series.write(time, function(mesh, "Lagrange", 1, time))
+    with pytest.raises(gf.Error, match="last time to keep"):
+        gf.TimeSeries(path, resume=False)
     with pytest.raises(gf.Error, match="not after"):
         series.write(3, function(mesh, "Lagrange", 1, 0))
-    gf.TimeSeries(path, resume=2).write(2.5, function(mesh, "Lagrange", 1, 7))
+    gf.TimeSeries(path, resume=2 - 1e-14).write(2.5, function(mesh, "Lagrange", 1, 7))
     gf.TimeSeries(path, resume=math.inf).write(4, function(mesh, "Lagrange", 1, 8))
     assert steps_of(path) == {1: 1, 2: 2, 2.5: 7, 4: 8}
     gf.TimeSeries(path).write(0, function(mesh, "Lagrange", 1, 9))

@@ -92,6 +92,7 @@ def test_the_screen_and_refusals(monkeypatch, tmp_path):
     for what, options, message in [
         (2 * gf.Function(V), {}, "Interpolate"),
         (gf.Function(gf.mixed_space(V, V)), {}, "f.sub"),
+        (gf.Function(V), {"title": "T"}, "no style 'title'"),
         (mesh, {"regions": "xmn"}, "Did you mean 'xmin'"),
         (mesh, {"path": tmp_path / "a.pnh"}, "Did you mean '.png'"),
         (mesh, {"ax": axes("3d")}, "without projection"),
