@@ -56,6 +56,8 @@ DEVICE void multiply(CELL_PARAMETERS, const int* in_nodes, const int* out_nodes,
   }
 }
 
+#undef RESIDENT
+#define RESIDENT 4
 KERNEL product(CELL_PARAMETERS, int transpose, const int* __restrict__ in_nodes,
                const int* __restrict__ out_nodes, const real* __restrict__ values,
                const real* __restrict__ x, real* __restrict__ y) {

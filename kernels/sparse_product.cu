@@ -91,7 +91,7 @@ KERNEL multiply_rows(FACTOR_PARAMETERS, const real* values, const real* right_va
   });
 }
 
-// ---- Blocks of one number take no more room than a target does, so one pass can do both jobs.
+// ---- Blocks of one number leave room for a sum at each product, so one pass can do both jobs.
 
 OUTLINED int merge_row(const int* middle, const int* end, const real* __restrict__ left,
                        const Right& right, Places places, int* __restrict__ found,

@@ -61,6 +61,11 @@ def analyse_form(form: Any) -> list[Integral]:
                 f"Integrals of the type {kind!r} are not supported; only dx, ds, dS, dP and "
                 "mesh.dirac(points) are."
             )
+        if isinstance(integral.integrand(), ufl.classes.CoordinateDerivative):
+            raise FormError(
+                "Derivatives with respect to the coordinates are not supported. Write the form "
+                "with a displacement field, and take the derivative with respect to that."
+            )
         if integral.subdomain_data() is not None:
             raise FormError(
                 "Measures take no subdomain_data; use mesh.dx(region) or mesh.ds(region)."

@@ -27,7 +27,7 @@ class DirichletBC:
                 "A discontinuous space has no unknowns on the boundary. Impose the condition "
                 "weakly, as gpufem.nitsche does; in a mixed space, name a field with W.sub(i)."
             )
-        self.space = space
+        self.space, self._region = space, region
         # For each field, its unknowns' places in the whole space, and their values.
         self.fields: list[tuple[Array, Interpolant]] = []
         with memory_guard("finding a condition's unknowns"):
@@ -35,6 +35,9 @@ class DirichletBC:
                 nodes = part.nodes_in(region, space.mesh.reference.dim - 1)
                 unknowns = part.in_space(space.whole, part.unknowns_at(nodes))
                 self.fields.append((unknowns, Interpolant(part, own, nodes)))
+
+    def __repr__(self) -> str:
+        return f"<Dirichlet condition on {self._region!r} for {self.space!r}>"
 
 
 def condition_list(bcs: Any) -> tuple[DirichletBC, ...]:

@@ -30,7 +30,7 @@ def lifted(operator: Operator, b: Array) -> Array:
             "For an operator that is composed of others, get b from assemble(a == L, bcs)."
         )
     if operator.fixed is None:
-        return b
+        raise Error("b was assembled with conditions, and A without. Give both the same bcs.")
     xp, fixed = operator.device.xp, operator.fixed[: operator.rows.size]
     unconstrained = operator.origin._replace(masks=None).assemble("matrix-free")
     return xp.where(fixed, b, b - unconstrained @ xp.where(fixed, b, 0))

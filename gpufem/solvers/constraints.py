@@ -32,6 +32,8 @@ class Prescribed:
 
     def __init__(self, space: FunctionSpace, bcs: Any) -> None:
         self.bcs, self._layout = condition_list(bcs), space.layout
+        if any(bc.space.mesh is not space.mesh for bc in self.bcs):
+            raise FormError("A condition belongs to another mesh than the unknown; make it anew.")
         if any(bc.space.whole.unknowns != space.unknowns for bc in self.bcs):
             raise FormError(
                 "A condition belongs to another space than the unknown. For one field or "

@@ -49,6 +49,13 @@ def jacobi_for(A: Operator, solver: str | None) -> Recipe:
     return Recipe("absolute-jacobi" if solver == "minres" else "jacobi")
 
 
+def for_method(recipe: Recipe, solver: str | None) -> Recipe:
+    """MINRES needs the positive definite one among a Schur split's factorisations."""
+    if (recipe.type, solver) != ("schur", "minres"):
+        return recipe
+    return Recipe("schur", {"factorisation": "diagonal", **recipe.settings})
+
+
 def recipe_for(A: Operator, solver: str | None = None, inner: bool = False) -> Recipe:
     """Inside another preconditioner, even a small block needs a good inverse."""
     small = A.shape[0] < SMALL and not inner
@@ -56,7 +63,7 @@ def recipe_for(A: Operator, solver: str | None = None, inner: bool = False) -> R
         return jacobi_for(A, solver)
     if has_fields(A):
         if is_saddle_point(A) or (_is_flow(A) and not small):
-            return Recipe("schur", {"factorisation": "diagonal"} if solver == "minres" else {})
+            return for_method(Recipe("schur"), solver)
         if not small:
             return Recipe("additive" if A.symmetric else "multiplicative")
     space: Any = A.space

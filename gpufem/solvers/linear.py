@@ -76,7 +76,9 @@ class Linear:
         if solver == "direct":
             yield direct
             return
-        recipe = options.preconditioner or defaults.recipe_for(P, solver)
+        recipe = defaults.for_method(
+            options.preconditioner or defaults.recipe_for(P, solver), solver
+        )
         if solver or options.preconditioner or P is not A:
             yield Attempt(solver, recipe)
             if solver is None:
@@ -251,8 +253,19 @@ class Linear:
                 )
 
     def _advice(self, last: Report) -> str:
-        if last.solver in ("cg", "cr", "minres") and not self._A.symmetric:
-            return f"{last.solver} needs a symmetric form, and this is not: use gmres or bicgstab."
+        if last.solver in ("cg", "cr", "minres"):
+            if not self._A.symmetric:
+                return (
+                    f"{last.solver} needs a symmetric form, and this is not: use gmres or bicgstab."
+                )
+            if last.solver != "minres" and defaults.is_saddle_point(self._A):
+                return (
+                    f"{last.solver} needs a definite form, not a saddle point: use minres or gmres."
+                )
+            if self._built is not None and not self._built[1].symmetric:
+                return (
+                    f"{last.solver} needs a symmetric preconditioner, and this is not: use gmres."
+                )
         if last.iterations == self._options.max_iterations:
             return "Raise max_iterations, or loosen rtol."
         if last.residuals[-1] < DEFAULT_RTOL[self._A.dtype.itemsize][1] * last.residuals[0]:

@@ -125,6 +125,8 @@ def _options(given: Mapping[str, Any], depth: int) -> Options:
     )
     if options.solver == "direct" and options.preconditioner not in (None, Recipe("none")):
         raise Error("A direct solve takes no preconditioner.")
+    if options.solver == "direct" and options.preconditioner_form is not None:
+        raise Error("To factorise the preconditioner_form, give preconditioner='direct'.")
     return options
 
 

@@ -46,7 +46,7 @@ def _inner_solver(A: Operator, context: Context, options: Options) -> Preconditi
     if options.solver == "direct":
         return _factors(A, context, options.engine)
     recipe = options.preconditioner or defaults.recipe_for(A, options.solver, inner=True)
-    M, null = build(A, recipe, context), context.null_of(A)
+    M, null = build(A, defaults.for_method(recipe, options.solver), context), context.null_of(A)
     limits = controls(A, options, " " * 8, engine="native", **_INNER)
     solver = options.solver or defaults.method_for(A, M)
     return LinearSolver(A, solver, (recipe.type, M), limits, NullSpace(A, null) if null else None)

@@ -98,6 +98,11 @@ class Solver:
         with memory_guard("solving", _ADVICE):
             return continue_to(self._newton, constant, value, steps)
 
+    def __repr__(self) -> str:
+        kind = "linear" if self._newton is None else "nonlinear"
+        unknown = f" for {u!r}" if isinstance(u := self._problem[1], Function) else ""
+        return f"<{kind} solver{unknown}; print it to see its tree>"
+
     def __str__(self) -> str:
         if self._newton is not None:
             with memory_guard("solving", _ADVICE):
@@ -150,6 +155,8 @@ class _Arrays:
             as_vector(A.device, b, A.rows.size, "b")
             if x.dtype != A.dtype:
                 raise Error(f"x must hold {A.dtype} to take the solution, not {x.dtype}.")
+            if not getattr(x.flags, "writeable", True):
+                raise Error("x is read-only, so it cannot take the solution.")
 
     def operator(self) -> Operator:
         return self._A

@@ -240,6 +240,12 @@ def test_forms_that_cannot_be_assembled():
         gf.assemble(u * v * dx, storage="matrixfree")
     with pytest.raises(gf.FormError, match="another space"):
         gf.assemble(u * v * dx, gf.DirichletBC(W, 0, "xmin"))
+    with pytest.raises(gf.Error, match="and A without"):
+        b = gf.assemble(v * dx, gf.DirichletBC(V, 1, "xmin"))
+        gf.solve(gf.assemble(u * v * dx), gf.Function(V), b)
+    with pytest.raises(gf.FormError, match="with respect to the coordinates"):
+        x, direction = ufl.SpatialCoordinate(V.mesh), gf.FunctionSpace(V.mesh, "P", 1, (2,))
+        gf.assemble(ufl.derivative(x[0] * dx, x, ufl.TestFunction(direction)))
     with pytest.raises(gf.FormError, match="not symmetric"):
         gf.assemble(u.dx(0) * v * dx, out=gf.assemble(u * v * dx, storage="ebe"))
     with pytest.raises(gf.FormError, match="other spaces"):

@@ -93,11 +93,26 @@ def test_kernels_do_not_spill_and_fill_a_quarter_of_a_processor(cell, degree, st
         V = gf.FunctionSpace(V.mesh, "Lagrange", 1, (3,))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         form = (2 * inner(sym(grad(u)), sym(grad(v))) + div(u) * div(v)) * dx
-    text = gf.kernel_source(form, storage)
+    _check_occupancy(gf.kernel_source(form, storage), "integral0", cell == "hexahedron")
+
+
+@pytest.mark.parametrize("storage", ["csr", "ebe", "segment"])
+@pytest.mark.parametrize(("degree", "shape"), [(1, ()), (2, ()), (1, (3,))])
+def test_nor_do_the_products_of_stored_matrices(storage, degree, shape, device, monkeypatch):
+    V = gf.FunctionSpace(gf.unit_cube(1, 1, 1), "Lagrange", degree, shape)
+    u, v, launched = ufl.TrialFunction(V), ufl.TestFunction(V), []
+    A = gf.assemble((div(u) * div(v) if shape else inner(grad(u), grad(v))) * dx, storage=storage)
+    monkeypatch.setattr(Kernel, "__call__", lambda kernel, *_: launched.append(kernel))
+    A @ V.layout.vector()
+    (text,) = (text for text, own in device._modules.items() if own.get("product") in launched)
+    _check_occupancy(device.source(text, "cuda"), "product", False)
+
+
+def _check_occupancy(text, name, shares):
     for arch, shared_memory in (("sm_80", 164 * 1024), ("sm_90", 228 * 1024)):
-        (kernel,) = virtual_gpu.compile_cuda(text, ("--std=c++17",), arch).values()
+        kernel = virtual_gpu.compile_cuda(text, ("--std=c++17",), arch)[name]
         assert (kernel.spill_bytes, kernel.stack_bytes) == (0, 0)
-        assert (kernel.shared_bytes > 0) == (cell == "hexahedron")
+        assert (kernel.shared_bytes > 0) == shares
         # A processor has 65,536 registers and room for 2,048 threads; CUDA keeps 1 KB a block.
         by_registers = 65536 // (-(-kernel.registers // 8) * 8 * kernel.max_threads)
         blocks = min(by_registers, shared_memory // (kernel.shared_bytes + 1024))

@@ -30,6 +30,22 @@ def test_amg_solves_from_any_storage(storage, smoother, monkeypatch):
     assert report.tree.count("amg:") >= 2
 
 
+def test_set_up_in_many_ranges_of_rows(device, monkeypatch):
+    monkeypatch.setattr(device, "merge_size", 150)
+    assert solved(*poisson(rough_mesh("triangle", 8))[:3], preconditioner=DEEP).iterations < 25
+
+
+@pytest.mark.devices("cpu", "cuda")
+def test_amg_and_segments_in_single_precision():
+    gf.configure(dtype="float32")
+    V = gf.FunctionSpace(rough_mesh("triangle", 12), "Lagrange", 1)
+    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), gf.Function(V)
+    exact = gf.Function(V).interpolate(lambda x: 1 + x[0] - x[1])
+    bc = gf.DirichletBC(V, exact, "on_boundary")
+    gf.solve(inner(grad(u), grad(v)) * dx == 0, w, bc, storage="segment", preconditioner=DEEP)
+    assert_close(gathered(w.array), gathered(exact.array), 1e-3)
+
+
 @pytest.mark.parametrize(("degree", "kind"), [(1, DEEP), (2, "pmg")])
 def test_a_cycle_is_symmetric_and_contracts_the_error(degree, kind):
     V, equation, bc, _ = poisson(rough_mesh("triangle", 6 // degree), degree)

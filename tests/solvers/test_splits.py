@@ -42,6 +42,14 @@ def test_each_approximation_gives_the_flow_with_a_pressure_of_mean_zero(approxim
     assert_is_stokes_flow(w)
 
 
+@pytest.mark.devices("cpu", "cuda")
+def test_minres_gets_the_definite_factorisation():
+    W, equation, bc, _ = stokes(3)
+    report = gf.solve(equation, w := gf.Function(W), bc, solver="minres", preconditioner="schur")
+    assert "diagonal factorisation" in report.tree
+    assert_is_stokes_flow(w)
+
+
 @pytest.mark.parametrize("preconditioner", ["additive", "amg"])
 def test_minres_with_a_separate_form(preconditioner):
     W, equation, bc, _ = stokes(3)
@@ -177,6 +185,12 @@ def test_mistakes_are_named():
         ({"preconditioner": endless}, "too deeply"),
         ({"preconditioner": "additive"}, "is zero"),
         ({"preconditioner": equation.lhs}, "preconditioner_form"),
+        ({"solver": "direct", "preconditioner_form": equation.lhs}, "preconditioner='direct'"),
+        ({"solver": "cg", "max_iterations": 3}, "not a saddle point"),
+        (
+            {"solver": "minres", "preconditioner": {"type": "schur", "factorisation": "upper"}},
+            "symmetric preconditioner",
+        ),
         ({"options": "nowhere.toml"}, "Cannot read"),
         ({"nullspace": [((1, 0), 0)]}, "not sent to zero"),
         ({"nullspace": [((0, 0), 1), ((0, 0), 2)]}, "independent"),
