@@ -20,18 +20,21 @@ KERNEL list_uses(i64 n, const int* nodes, int* counts, OPTIONAL const i64* start
 }
 
 // Shell sort of each node's uses by the rank of their cells, and then by their places.
-KERNEL sort_uses(i64 nodes, int width, OPTIONAL const int* rank, const i64* start, int* uses) {
+KERNEL sort_uses(i64 nodes, int width, OPTIONAL const i64* rank, const i64* start, int* uses) {
   for_each(nodes, [&](i64 node) {
     int* own = uses + start[node];
     const int count = (int)(start[node + 1] - start[node]);
-    const auto key = [&](int use) { return rank ? (i64)rank[use / width] << 32 | use : use; };
+    const auto key = [&](unsigned use) { return rank ? rank[width == 1 ? use : use / width] : 0; };
     for (int gap = count / 3 | 1; gap > 0; gap = gap == 1 ? 0 : gap / 3 | 1)
       for (int k = gap; k < count; ++k) {
         const int use = own[k];
         const i64 use_key = key(use);
+        const auto later = [&](int other) INLINE {
+          const i64 other_key = key(other);
+          return other_key != use_key ? other_key > use_key : other > use;
+        };
         int place = k;
-        for (; place >= gap && key(own[place - gap]) > use_key; place -= gap)
-          own[place] = own[place - gap];
+        for (; place >= gap && later(own[place - gap]); place -= gap) own[place] = own[place - gap];
         own[place] = use;
       }
   });

@@ -14,6 +14,7 @@ def start(options: argparse.Namespace) -> None:
         begin = time.perf_counter()
         command = [
             "env",
+            "-uPYTHONDONTWRITEBYTECODE",  # an installed package has its bytecode
             f"GPUFEM_CACHE_DIR={cache}",
             sys.executable,
             str(HERE / "small_poisson.py"),

@@ -64,7 +64,11 @@ class SmoothedAggregation:
                 break
             length = A.rows.comm.reduce(len(A.compressed.columns)) / A.rows.total
             levels.append((smoother, f"{length:.0f} blocks a row" + ", transfers reused" * reused))
-            A = product(plain[1], A, plain[0], symmetric=A.symmetric)
+            # Below the first level there is room for a partial product. Its rows are shorter than
+            # A's, which counts where the next level is gathered onto few ranks.
+            right = [product(A, plain[0])] if level else [A, plain[0]]
+            A = product(plain[1], *right, symmetric=A.symmetric)
+            del right
             if not reused:
                 self._transfers.append(
                     (plain.pop(0).packed(np.float32), plain.pop().packed(np.float32))

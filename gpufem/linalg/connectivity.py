@@ -121,5 +121,6 @@ def sorted_uses(device: Device, nodes: Array, count: int, rank: Array) -> tuple[
     """As `list_uses`, with each node's in the order of `rank[row of nodes]`, or of the rows."""
     start, uses = list_uses(device, nodes, count)
     sort = device.kernels("incidence.cu")["sort_uses"]
+    rank = None if rank is None else device.asarray(rank, np.int64)
     sort(min(nodes.size, 16 * count), count, nodes.shape[1], rank, start, uses)
     return start, uses

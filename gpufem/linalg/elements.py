@@ -28,8 +28,7 @@ def colour_cells(connectivity: Connectivity, block: int, cell_ids: Array) -> Col
     nodes, kernels, cells = connectivity.nodes, _kernels(connectivity, block), len(cell_ids)
     priorities, colours = device.empty(cells, np.int64), device.full(cells, -1, np.int32)
     device.kernels("vectors.cu")["scramble"](cells, cells, cell_ids, 0, priorities)
-    rank = xp.argsort(xp.argsort(priorities)).astype(np.int32)
-    start, uses = sorted_uses(device, nodes, layout.local, rank)
+    start, uses = sorted_uses(device, nodes, layout.local, priorities)
     following, shown = start.copy(), device.zeros((layout.local, 2), np.int64)
     for number in count():
         owned = layout.owned

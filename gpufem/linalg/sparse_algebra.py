@@ -156,8 +156,7 @@ def transposed(matrix: SparseMatrix) -> SparseMatrix:
     columns, rows, values = matrix.triplets()
     if device.reproducible:
         keys = matrix.test.node_keys()[columns - matrix.rows.first]
-        rows, columns, values, keys = _delivered(layout, rows, columns, values, keys)
-        rank = device.xp.argsort(device.xp.argsort(keys)).astype(np.int32)
+        rows, columns, values, rank = _delivered(layout, rows, columns, values, keys)
     else:
         rows, columns, values = _delivered(layout, rows, columns, values)
     start, order = sorted_uses(device, rows[:, None], layout.owned, rank)
