@@ -18,7 +18,7 @@ PEERS = {
     "NGSolve": ("ngsolve", ("p1", "p2", "elasticity", "q4")),
     "scikit-fem": ("skfem", ("p1", "p2", "elasticity")),
 }
-_PATIENCE = 4  # seconds that a contestant may spend on a task's rounds, beyond the first
+_PATIENCE = 10  # seconds; a contestant that takes longer over a task gets one round
 
 
 def race(entrants: dict[str, Contestant], tasks: Any, rounds: int) -> dict[str, Facts]:

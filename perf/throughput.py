@@ -141,13 +141,16 @@ def _unless_too_large(name: str) -> Iterator[None]:
 def device(options: argparse.Namespace) -> Facts | None:
     clock = DeviceClock()
     results: dict[str, Any] = {"device": clock.device.description, "ranks": clock.comm.size}
-    results |= limits(clock, options.scale)
+    probes = [limits(clock, options.scale)]
     # A GPU needs larger problems to fill it.
     scale = options.scale * (2 if clock.device.own_memory else 1)
     results["problems"], results["bake-off"] = {}, []
     for name in options.problems:
         with _unless_too_large(name):
             results["problems"][name] = standard(clock, name, scale, not options.ordered)
+        probes.append(limits(clock, options.scale))
+    # A shared machine has slow spells, in which its limits would flatter the kernels.
+    results |= {name: max(probe[name] for probe in probes) for name in probes[0]}
     for number, degree in product((1, 3, 5), options.degrees):
         for n in sorted({max(2, round(100 * scale / 2**k / degree)) for k in range(4)}):
             with _unless_too_large(f"BP{number} Q{degree} on {n}^3 cells"):

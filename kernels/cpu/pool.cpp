@@ -9,8 +9,9 @@
 namespace {
 
 constexpr int MOST_THREADS = 4096, CHUNKS_PER_THREAD = 64;
-// Long enough to bridge the Python between two launches of a Krylov loop.
-constexpr long long SPIN_NANOSECONDS = 300000;
+// Long enough to bridge the array code between two launches: waking a virtual core can take a
+// millisecond.
+constexpr long long SPIN_NANOSECONDS = 5000000;
 
 struct Launch {  // as in base.cuh
   int threads;
