@@ -39,6 +39,7 @@ def report(name, seconds, steps, highest, arrival, **_):
     print(f"{name}: {seconds:.1f} s, {steps:,} steps")
     print(f"  highest levels {np.round(highest, 1)}, mean miss {abs(misses).mean():.2f} m")
     print(f"  arrivals {np.round(arrival)}, worst from gauge 8 on {abs(lateness).max():.0%}")
+    return abs(misses).mean(), abs(lateness).max()
 
 
 def timed(flow, until):
@@ -54,13 +55,11 @@ def race(bed, depth, options):
         bed, depth, strickler=30, gauges=GAUGES[:, :2], limiter=options.limiter
     )
     seconds = timed(flow, options.end)
-    report("gpufem", seconds, flow.steps, flow.gauges.highest, flow.gauges.arrival)
+    miss, lateness = report("gpufem", seconds, flow.steps, flow.gauges.highest, flow.gauges.arrival)
     print(f"  volume unaccounted for {flow.balance().error:.1e}")
-    if options.end >= 4000:
-        miss = abs(flow.gauges.highest - GAUGES[:, 2]).mean()
-        lateness = abs(flow.gauges.arrival / GAUGES[:, 3] - 1)[2:].max()
-        if not (miss <= 3.5 and lateness <= 0.25 and abs(flow.balance().error) <= 1e-12):
-            sys.exit("The levels must miss by 3.5 m at most, arrivals by 25%, and volume by 1e-12.")
+    right = miss <= 3.5 and lateness <= 0.25 and abs(flow.balance().error) <= 1e-12
+    if options.end >= 4000 and not right:
+        sys.exit("The levels must miss by 3.5 m at most, arrivals by 25%, and volume by 1e-12.")
     if options.peer is None:
         return
     # In our order, which is better for the cache than the file's, and anticlockwise.

@@ -63,7 +63,7 @@ def recipe_for(A: Operator, solver: str | None = None, inner: bool = False) -> R
         return jacobi_for(A, solver)
     if has_fields(A):
         if is_saddle_point(A) or (_is_flow(A) and not small):
-            return for_method(Recipe("schur"), solver)
+            return Recipe("schur")
         if not small:
             return Recipe("additive" if A.symmetric else "multiplicative")
     space: Any = A.space
