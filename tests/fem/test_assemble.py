@@ -106,9 +106,12 @@ def test_symmetric_storages_keep_half():
     _, u, v = arguments(mesh)
     for form, sides in ((u * v * dx, 1), (u.dx(0) * v * dx, 2)):
         assert gf.assemble(form, storage="ebe").values.size == 64 * 3 * sides
+    room = set()
     for form, sides in ((u * v * dx, 1), ((u + 1e-3 * u.dx(0)) * v * dx, 2)):
         values = gf.to_numpy(gf.assemble(form, storage="segment").values)  # padded with zeros
         assert np.count_nonzero(values) == 45 + 108 * sides
+        room.add((values.size - 45) / sides)
+    assert len(room) == 1
 
 
 @given(

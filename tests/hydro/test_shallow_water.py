@@ -259,7 +259,7 @@ def test_telemacs_bump_and_falling_drop():
     flow = hydro.ShallowWater(linear(mesh := depth.space.mesh), depth, strickler=40)
     flow.advance(gf.TimeSeries(path).times[5])
     theirs = gathered(gf.read_fields(path, 5, mesh)["WATER DEPTH"].array)
-    assert np.std(gathered(flow.depth.array) - theirs) < 0.05 * np.ptp(theirs)
+    assert np.mean((gathered(flow.depth.array) - theirs) ** 2) ** 0.5 < 0.05 * np.ptp(theirs)
 
 
 @on_hardware
